@@ -1,0 +1,1 @@
+"""Rare-event probabilities of Markov chains by splitting and array-RQMC."""
