@@ -1,0 +1,33 @@
+// Types and spellings that let one text compile for CUDA and for the CPU.
+#pragma once
+
+#if defined(__CUDACC_RTC__) || defined(__CUDACC__)
+#define RS_CUDA 1
+#define RS_FN static __device__ __forceinline__
+#else
+#define RS_CUDA 0
+#define RS_FN static inline __attribute__((always_inline))
+#endif
+
+#define RS_RESTRICT __restrict__
+
+typedef unsigned int u32;
+typedef int i32;
+typedef unsigned long long u64;
+typedef long long i64;
+
+RS_FN u64 rs_bits(double x) {
+#if RS_CUDA
+    return (u64)__double_as_longlong(x);
+#else
+    return __builtin_bit_cast(u64, x);
+#endif
+}
+
+RS_FN double rs_from_bits(u64 bits) {
+#if RS_CUDA
+    return __longlong_as_double((i64)bits);
+#else
+    return __builtin_bit_cast(double, bits);
+#endif
+}
