@@ -1,0 +1,52 @@
+"""Building blocks for code that runs both on NumPy arrays and on tracers."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim._errors import ModelError
+from gpu_raresim._tracing._tracer import Tracer, check, emit
+
+
+def dtype_of(value: Any) -> np.dtype:
+    """The dtype of a tracer, an array or a number."""
+    return value.dtype if isinstance(value, Tracer) else np.asarray(value).dtype
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    """`astype` for a tracer, an array or a number. The result is never the same object."""
+    if isinstance(value, Tracer | np.ndarray):
+        return value.astype(dtype)
+    return np.asarray(value).astype(dtype)[()]
+
+
+def fail_if(bad: Any, describe: Callable[[int], str]) -> None:
+    """Raise ModelError(describe(first bad flat index)) if `bad` is true for any chain.
+
+    A kernel only reports that a chain failed; replaying it in NumPy gives the message.
+    """
+    if isinstance(bad, Tracer):
+        check(bad)
+    elif np.any(bad):
+        raise ModelError(describe(int(np.flatnonzero(bad)[0])))
+
+
+def primitive(
+    c_name: str, argument_dtypes: Sequence[Any], result_dtype: Any
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Decorate a NumPy function whose compiled twin is the pure C++ function `c_name`."""
+    dtypes = [np.dtype(dtype) for dtype in argument_dtypes]
+    template = c_name + "(" + ", ".join(f"{{{number}}}" for number in range(len(dtypes))) + ")"
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            if any(isinstance(argument, Tracer) for argument in arguments):
+                return emit(template, np.dtype(result_dtype), *zip(arguments, dtypes, strict=True))
+            return function(*arguments)
+
+        return call
+
+    return decorate

@@ -1,0 +1,88 @@
+"""The operations that one trace has seen, as a list of nodes in the order they happened."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim._tracing._location import untraceable
+
+FLOAT = np.dtype(np.float64)
+INT = np.dtype(np.int64)
+BOOL = np.dtype(np.bool_)
+
+MAX_OPERATIONS = 20_000
+MAX_TABLE_ENTRIES = 2**26
+
+
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
+class Node:
+    """One value per chain: an input, a constant, a table's offset, or an operation.
+
+    An operation's `template` is a C++ expression with {0}, {1}, ... for its arguments.
+    """
+
+    dtype: np.dtype
+    template: str = ""
+    arguments: tuple[int, ...] = ()
+    input: int | None = None
+    word: int | None = None
+    table: bytes | None = None
+
+
+def supported(dtype: Any, what: str) -> np.dtype:
+    """Return `dtype` if kernels have it; `what` names its origin in the error otherwise."""
+    dtype = np.dtype(dtype)
+    if dtype not in (FLOAT, INT, BOOL):
+        raise untraceable(
+            f"{what} has type {dtype}, and compiled models have only float64, int64 and bool. "
+            "Convert first, with .astype(np.float64) or .astype(np.int64)."
+        )
+    return dtype
+
+
+def _words(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.uint64) if values.dtype == BOOL else values.view(np.uint64)
+
+
+class Recording:
+    """Nodes refer to each other by position, so nothing recurses on the depth of a model."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.checks: list[int] = []
+        self.is_open = True
+        self._operations: dict[tuple[np.dtype, str, tuple[int, ...]], int] = {}
+        self._tables: dict[bytes, bytes] = {}
+
+    def add(self, node: Node) -> int:
+        self.nodes.append(node)
+        return len(self.nodes) - 1
+
+    def constant(self, value: np.ndarray) -> int:
+        # Equal constants stay apart, or the source would depend on their values.
+        return self.add(Node(value.dtype, word=int(_words(value))))
+
+    def table(self, values: np.ndarray) -> int:
+        """Return a node that holds the position of a copy of `values` in the kernel's data."""
+        if values.size + sum(map(len, self._tables)) // 8 <= 2 * MAX_TABLE_ENTRIES:
+            content = _words(np.ascontiguousarray(values)).tobytes()
+            content = self._tables.setdefault(content, content)
+            if sum(map(len, self._tables)) // 8 <= MAX_TABLE_ENTRIES:
+                return self.add(Node(INT, table=content))
+        raise untraceable(
+            f"The model's tables pass the limit of {MAX_TABLE_ENTRIES:,} entries. "
+            'Use smaller tables, or backend="numpy".'
+        )
+
+    def operation(self, template: str, dtype: np.dtype, arguments: tuple[int, ...]) -> int:
+        key = (dtype, template, arguments)
+        if key not in self._operations:
+            if len(self._operations) >= MAX_OPERATIONS:
+                raise untraceable(
+                    f"The model passes the limit of {MAX_OPERATIONS:,} traced operations. Python "
+                    "loops are unrolled: make a long one into steps of the chain, or into a "
+                    "table for np.take."
+                )
+            self._operations[key] = self.add(Node(dtype, template, arguments))
+        return self._operations[key]

@@ -1,0 +1,134 @@
+"""Traces look-ups in constant tables: take, searchsorted, interp and their kin."""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim._tracing._location import untraceable
+from gpu_raresim._tracing._operations import FROM_WORD
+from gpu_raresim._tracing._recording import BOOL, FLOAT, INT, supported
+from gpu_raresim._tracing._tracer import Tracer, check, emit, recording_of
+
+# Comparing with this many constants is quicker than gathering from memory.
+_MOST_PIVOTS = 32
+# Tables are padded to a power of two, at least this one, so that few sizes need their own kernel.
+_LEAST_PADDED = 8
+
+
+def constant_table(values: Any, name: str) -> np.ndarray:
+    entries = values if isinstance(values, list | tuple) else [values]
+    if any(isinstance(entry, Tracer) for entry in entries):
+        raise untraceable(
+            f"The table of {name} must be constant. To pick among values that depend on the "
+            "state, write np.choose(index, [a, b]) or np.select."
+        )
+    table = np.asarray(values)
+    if table.dtype.kind not in "biuf":
+        raise untraceable(f"The table of {name} must hold real numbers, not {table.dtype}.")
+    return table
+
+
+def _gather(table: np.ndarray, index: Tracer) -> Tracer:
+    """`table[index]` for an index that is known to be in range."""
+    recording = recording_of([index])
+    offset = Tracer(recording, recording.table(table))
+    template = FROM_WORD[table.dtype.kind].format("data[{0} + {1}]")
+    return emit(template, table.dtype, (offset, INT), (index, INT))
+
+
+def bounded_index(index: Any, size: int, mode: str, *, from_end: bool) -> Any:
+    """An index in [0, size) by NumPy's `mode`. With `from_end`, -1 is the last entry."""
+    if index.dtype == FLOAT:
+        raise untraceable("An index must be an integer. Convert it with .astype(int).")
+    index = index.astype(INT)
+    if mode == "wrap":
+        return index % size
+    if mode == "raise":
+        if from_end:
+            index = np.where(index < 0, index + size, index)
+        check(emit("(u64){0} >= (u64){1}", BOOL, (index, INT), (size, INT)))
+    elif mode != "clip":
+        raise untraceable(f'mode must be "raise", "wrap" or "clip", not {mode!r}.')
+    return emit("rs_minimum(rs_maximum({0}, 0LL), {1})", INT, (index, INT), (size - 1, INT))
+
+
+def take(a: Any, indices: Any, axis: Any = None, *, mode: str = "raise") -> Tracer:
+    table = constant_table(a, "np.take")
+    supported(table.dtype, "The table of np.take")
+    if table.size == 0:
+        raise untraceable("The table of np.take is empty.")
+    if axis is not None and (table.ndim > 1 or axis not in (0, -1)):
+        raise untraceable(
+            "np.take along an axis gives several values for each chain. Take one at a time: "
+            "np.take(table[:, j], i), or np.take(table, i * columns + j)."
+        )
+    return _gather(table.ravel(), bounded_index(indices, table.size, mode, from_end=True))
+
+
+def _sorted_table(values: Any, name: str) -> np.ndarray:
+    table = constant_table(values, name)
+    if table.ndim != 1 or np.isnan(table).any() or (table[1:] < table[:-1]).any():
+        raise untraceable(f"The table of {name} must be one row in rising order, without NaN.")
+    return table
+
+
+def searchsorted(a: Any, v: Any, side: str = "left") -> Tracer:
+    table = _sorted_table(a, "np.searchsorted")
+    if side not in ("left", "right"):
+        raise untraceable(f'side must be "left" or "right", not {side!r}.')
+    dtype = supported(np.result_type(table.dtype, v.dtype, INT), "The table of np.searchsorted")
+    largest = np.inf if dtype == FLOAT else np.iinfo(INT).max
+    padded = np.full(max(_LEAST_PADDED, 1 << table.size.bit_length()), largest, dtype)
+    padded[: table.size] = table
+
+    # The test is negated so that NaN passes every entry, as NumPy sorts it last.
+    stays = "{1} >= {2}" if side == "left" else "{1} > {2}"
+
+    def advance(count: Any, entry: Any, stride: int) -> Tracer:
+        template = f"rs_select({stays}, {{0}}, {{0}} + {stride})"
+        return emit(template, INT, (count, INT), (entry, dtype), (v, dtype))
+
+    stride = max(1, padded.size // _MOST_PIVOTS)
+    count: Any = 0
+    for pivot in padded[stride - 1 : -1 : stride]:
+        count = advance(count, pivot, stride)
+    while stride := stride // 2:
+        count = advance(count, _gather(padded, count + (stride - 1)), stride)
+    return emit("rs_minimum({0}, {1})", INT, (count, INT), (table.size, INT))
+
+
+def digitize(x: Any, bins: Any, right: bool = False) -> Tracer:
+    table = constant_table(bins, "np.digitize")
+    side = "left" if right else "right"
+    if table.ndim == 1 and table.size and table[0] > table[-1]:
+        return table.size - searchsorted(table[::-1], x, side)
+    return searchsorted(table, x, side)
+
+
+def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    knots = _sorted_table(xp, "np.interp").astype(FLOAT)
+    values = constant_table(fp, "np.interp").astype(FLOAT)
+    if knots.size == 0 or values.shape != knots.shape:
+        raise untraceable("np.interp needs xp and fp of one length, and not empty.")
+    with np.errstate(all="ignore"):
+        slopes = np.append(np.diff(values) / np.diff(knots), 0.0)
+    if not (np.isfinite(knots).all() and np.isfinite(values).all()):
+        raise untraceable("np.interp compiles only with finite xp and fp.")
+    x = x.astype(FLOAT)
+    piece = searchsorted(knots[1:], x, "right")
+    knot, value = _gather(knots, piece), _gather(values, piece)
+    inside = np.where(x == knot, value, _gather(slopes, piece) * (x - knot) + value)
+    if knots.size == 1:
+        inside = value
+    below, above = constant_table(
+        [values[0] if left is None else left, values[-1] if right is None else right], "np.interp"
+    )
+    return np.where(x < knots[0], below, np.where(x > knots[-1], above, inside))
+
+
+def isin(element: Any, test_elements: Any, *, invert: bool = False) -> Any:
+    table = constant_table(test_elements, "np.isin")
+    found = np.zeros_like(element, BOOL)
+    for entry in table.flat:
+        found = found | (element == entry)
+    return ~found if invert else found
