@@ -1,0 +1,78 @@
+"""From one key to a short integer code. Twin: kernels/keys.cuh.
+
+The map is fitted afresh at each step, to 16 chains of each replication. It affects only the
+variance, so it aims to be cheap, monotone and hard to fool, not exact.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim._backends.contract import Counts, Floats
+from gpu_raresim._backends.numpy.segments import Segments, bit_length
+
+SAMPLE = 16
+
+
+def sample(key: Floats, segments: Segments) -> Floats:
+    """Sorted finite keys at evenly spaced ranks, the first and last included."""
+    ranks = np.arange(SAMPLE) * np.maximum(segments.counts - 1, 0)[:, None] // (SAMPLE - 1)
+    values = key.take(segments.starts[:, None] + ranks, mode="clip")
+    return np.sort(np.where(values > -1e300, np.minimum(values, 1e300), -1e300), axis=1)
+
+
+def whole_bits(sample: Floats) -> Counts:
+    """The bits that count through a key of small whole numbers, with a margin; 0 for other keys."""
+    span = sample[:, -1] - sample[:, 0]
+    whole = (sample == np.floor(sample)).all(axis=1) & (span < 1024) & (abs(sample[:, 0]) < 2**52)
+    return np.where(whole, bit_length(2 * span + 7), 0)
+
+
+def whole_code(key: Floats, sample: Floats, bits: Counts, segments: Segments) -> Counts:
+    """The key itself, shifted so that the sample lies in the middle of 2^bits codes."""
+    origin = sample[:, 0] - np.floor(((1 << bits) - 1 - (sample[:, -1] - sample[:, 0])) / 2)
+    shifted = key - segments.spread(origin)
+    top = segments.spread((1 << bits) - 1)
+    return np.where(shifted > 0, np.minimum(shifted, top), 0).astype(np.int64)
+
+
+def soft_code(key: Floats, sample: Floats, bits: Counts, segments: Segments) -> Counts:
+    """Squash the key about its median, so that tails and outliers keep their order.
+
+    A key that spans many orders of magnitude defeats that, and is first made logarithmic.
+    """
+    distinct = (np.diff(sample, axis=1) != 0).sum(axis=1)
+    linear = _separated(sample)
+    logarithmic = 4 * linear < 3 * distinct
+    if logarithmic.any():
+        logarithmic &= _separated(_signed_log(sample)) > linear
+        sample = np.where(logarithmic[:, None], _signed_log(sample), sample)
+        key = np.where(segments.spread(logarithmic), _signed_log(key), key)
+    return _squash(key, *map(segments.spread, (*_centre_and_gain(sample), bits)))
+
+
+def _centre_and_gain(sample: Floats) -> tuple[Floats, Floats]:
+    """The median, and one over the narrower side's spread: outliers may fill the other side."""
+    centre = sample[:, 8]
+    below, above = centre - sample[:, 2], sample[:, 13] - centre
+    spread = np.where((below > 0) & (above > 0), np.minimum(below, above), below + above)
+    spread = np.where(spread > 0, spread, sample[:, -1] - sample[:, 0])
+    return centre, 1.0 / np.where(spread > 1e-300, spread, 1.0)
+
+
+def _squash(key: Floats, centre: Floats, gain: Floats, bits: Any) -> Counts:
+    t = (key - centre) * gain
+    tail = np.float32(1) / (1 + np.where(abs(t) < 1e30, abs(t), 1e30).astype(np.float32))
+    code = np.ldexp(np.where(t > 0, 2 - tail, tail), np.int32(bits - 1)).astype(np.int64)
+    return np.minimum(code, (1 << bits) - 1)
+
+
+def _separated(sample: Floats) -> Counts:
+    """How many neighbours in the sample get different 8-bit codes."""
+    centre, gain = _centre_and_gain(sample)
+    return (np.diff(_squash(sample, centre[:, None], gain[:, None], 8), axis=1) != 0).sum(axis=1)
+
+
+def _signed_log(key: Floats) -> Floats:
+    magnitude = (np.abs(key).view(np.int64) >> 11).astype(np.float64)
+    return np.where(key < 0, -magnitude, magnitude)

@@ -1,0 +1,127 @@
+// From keys to short integer codes. Twins: _backends/numpy/keys.py and order.py.
+#pragma once
+#include "math.cuh"
+#include "points.cuh"
+
+enum : u32 { RS_ORDER_LEXICOGRAPHIC = 0, RS_ORDER_HILBERT = 1, RS_ORDER_BATCH = 2 };
+enum : u32 { RS_MAP_WHOLE = 0, RS_MAP_LINEAR = 1, RS_MAP_LOGARITHMIC = 2 };
+constexpr u32 RS_SAMPLE = 16, RS_MAX_KEYS = 8;
+
+// How one key becomes a code of `bits` bits, of which the top `kept` are used.
+struct RsKeyMap {
+    double centre, gain;
+    u32 kind, bits, kept;
+};
+
+RS_FN u32 rs_clamp(i32 value, i32 low, i32 high) {
+    return value < low ? low : value > high ? high : value;
+}
+
+RS_FN u32 rs_sample_rank(u32 i, u32 count) { return (u32)((u64)i * (count - 1) / (RS_SAMPLE - 1)); }
+
+RS_FN double rs_finite_key(double key) { return key > -1e300 ? key < 1e300 ? key : 1e300 : -1e300; }
+
+RS_FN double rs_signed_log(double key) {
+    const double magnitude = rs_from_bits(0x4330000000000000ull | (rs_bits(key) << 1) >> 12) - 0x1p52;
+    return key < 0 ? -magnitude : magnitude;
+}
+
+RS_FN u32 rs_squash(double key, double centre, double gain, u32 bits) {
+    const double t = (key - centre) * gain;
+    const float tail = 1.0f / (1.0f + (float)(rs_abs(t) < 1e30 ? rs_abs(t) : 1e30));
+    const i32 code = (i32)(((float)t > 0 ? 2.0f - tail : tail) * (float)(1 << (bits - 1)));
+    return code < (1 << bits) - 1 ? code : (1 << bits) - 1;
+}
+
+RS_FN u32 rs_whole_code(double key, double origin, u32 bits) {
+    const double shifted = key - origin, top = (1 << bits) - 1;
+    return (i32)(shifted > 0 ? shifted < top ? shifted : top : 0.0);
+}
+
+RS_FN u32 rs_key_code(double key, RsKeyMap map) {
+    if (map.kind == RS_MAP_WHOLE) return rs_whole_code(key, map.centre, map.bits) >> (map.bits - map.kept);
+    if (map.kind == RS_MAP_LOGARITHMIC) key = rs_signed_log(key);
+    return rs_squash(key, map.centre, map.gain, map.bits) >> (map.bits - map.kept);
+}
+
+// In what follows, `sample` is the 16 finite keys at the sample ranks, in ascending order.
+
+RS_FN double rs_sample_at(const double* sample, u32 i, u32 kind) {
+    return kind == RS_MAP_LOGARITHMIC ? rs_signed_log(sample[i]) : sample[i];
+}
+
+RS_FN RsKeyMap rs_centre_and_gain(const double* sample, u32 kind, u32 bits) {
+    const double centre = rs_sample_at(sample, 8, kind);
+    const double below = centre - rs_sample_at(sample, 2, kind);
+    const double above = rs_sample_at(sample, 13, kind) - centre;
+    double spread = below > 0 && above > 0 ? below < above ? below : above : below + above;
+    if (!(spread > 0)) spread = rs_sample_at(sample, RS_SAMPLE - 1, kind) - rs_sample_at(sample, 0, kind);
+    return RsKeyMap{centre, 1.0 / (spread > 1e-300 ? spread : 1.0), kind, bits, bits};
+}
+
+RS_FN u32 rs_separated(const double* sample, RsKeyMap map) {
+    u32 codes[RS_SAMPLE], separated = 0;
+    for (u32 i = 0; i < RS_SAMPLE; ++i)
+        codes[i] = rs_squash(rs_sample_at(sample, i, map.kind), map.centre, map.gain, 8);
+    for (u32 i = 1; i < RS_SAMPLE; ++i) separated += codes[i] != codes[i - 1];
+    return separated;
+}
+
+RS_FN RsKeyMap rs_fit_soft(const double* sample, u32 bits) {
+    u32 distinct = 0;
+    for (u32 i = 1; i < RS_SAMPLE; ++i) distinct += sample[i] != sample[i - 1];
+    const RsKeyMap linear = rs_centre_and_gain(sample, RS_MAP_LINEAR, bits);
+    const u32 separated = rs_separated(sample, linear);
+    if (4 * separated >= 3 * distinct) return linear;
+    const RsKeyMap logarithmic = rs_centre_and_gain(sample, RS_MAP_LOGARITHMIC, bits);
+    return rs_separated(sample, logarithmic) > separated ? logarithmic : linear;
+}
+
+// The batch sort makes one stable sort per key. In pass `position`, the code of the chain now at
+// `rank` is (rank >> (rank_bits - batch_bits)) << map.bits | rs_key_code(key, map).
+RS_FN u32 rs_batch_bits(u32 rank_bits, u32 position, u32 keys) {
+    return (rank_bits * position + keys - 1) / keys;
+}
+
+// The map of key `position`, when the keys before it have kept `used` bits. With one key, pass
+// RS_ORDER_LEXICOGRAPHIC. In that order the chain's code is the keys' codes, joined.
+RS_FN RsKeyMap rs_fit_key(const double* sample, u32 order, u32 position, u32 keys, u32 rank_bits,
+                          u32 used) {
+    const i32 fine = rs_clamp(rank_bits, 8, 24);
+    if (order == RS_ORDER_HILBERT)
+        return rs_fit_soft(sample, rs_clamp((fine + 3 + keys) / keys, 0, 32 / keys));
+    if (order == RS_ORDER_BATCH)
+        return rs_fit_soft(sample, rs_clamp(fine, 0, 32 - rs_batch_bits(rank_bits, position, keys)));
+    const double span = sample[RS_SAMPLE - 1] - sample[0];
+    bool whole = span < 1024 && rs_abs(sample[0]) < 0x1p52;
+    for (u32 i = 0; i < RS_SAMPLE; ++i) whole &= sample[i] == rs_floor(sample[i]);
+    RsKeyMap map;
+    if (whole) {
+        const u32 bits = rs_bit_length(2 * (u32)span + 7);
+        map = RsKeyMap{sample[0] - ((1u << bits) - 1 - (u32)span) / 2, 1.0, RS_MAP_WHOLE, bits, bits};
+    } else if (position == keys - 1) {
+        map = rs_fit_soft(sample, rs_clamp((fine > 10 ? fine + 6 : 16) - (i32)used, 4, fine));
+    } else {
+        map = rs_fit_soft(sample, rs_clamp(fine - 4, 8, 16));
+    }
+    map.kept = rs_clamp(map.bits, 0, 32 - used);
+    return map;
+}
+
+// The position of a cell along a Hilbert curve (Skilling, 2004). It overwrites `axes`.
+RS_FN u32 rs_hilbert(u32* axes, u32 keys, u32 bits) {
+    for (u32 bit = bits - 1; bit > 0; --bit) {
+        const u32 low = (1u << bit) - 1;
+        for (u32 i = 0; i < keys; ++i) {
+            const bool high = axes[i] >> bit & 1;
+            const u32 swap = high ? 0 : (axes[0] ^ axes[i]) & low;
+            axes[0] ^= high ? low : swap;
+            axes[i] ^= swap;
+        }
+    }
+    u32 code = 0;
+    for (u32 bit = bits; bit-- > 0;)
+        for (u32 i = 0; i < keys; ++i) code = code << 1 | (axes[i] >> bit & 1);
+    for (u32 shift = 1; shift < 32; shift *= 2) code ^= code >> shift;
+    return code;
+}
