@@ -1,0 +1,10 @@
+// Everything that a traced rule may call. Apart from libm and the loops in dist.cuh, it has no
+// branches, so that a loop over chains vectorises.
+#pragma once
+
+#include "base.cuh"
+#include "real.cuh"
+#include "integer.cuh"
+#include "exp_log.cuh"
+#include "special.cuh"
+#include "dist.cuh"

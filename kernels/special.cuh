@@ -1,0 +1,39 @@
+// The functions of scipy.special that models may use.
+#pragma once
+
+#include "exp_log.cuh"
+
+// The normal quantile. With p = min(u, 1 - u) and v = -log(2 p), its size is v times a smooth
+// function of v (Shaw, Luu and Brickman's change of variable). One rational function with positive
+// coefficients covers every double, so there is no branch, no square root and no cancellation.
+// The coefficients come from tests/tracing/fit_coefficients.py.
+RS_FN double rs_ndtri(double u) {
+    const double mirrored = 1 - u;
+    const double p = rs_select(u < mirrored, u, mirrored);
+    const double v = -rs_log_of(rs_split_normal(p * 18014398509481984.0, 53.0));
+    const double above = rs_polynomial(
+        v, 1.2533141373155001, 6.327522420802186, 13.12165316409126, 14.569693335620364,
+        9.505879834787745, 3.7858682816922835, 0.9330798563538863, 0.1425058646858369,
+        0.013417072324894858, 0.000771931688684939, 2.6835141235768645e-05, 5.559045943512357e-07,
+        6.741856002140202e-09, 4.674215151012832e-11, 1.7912294910689347e-13,
+        3.6081551496591473e-16, 3.5282659174526724e-19, 1.4594439476711494e-22,
+        1.9295697597274484e-26, 3.4372552880005735e-31);
+    const double below = rs_polynomial(
+        v, 1.0, 5.5486324476920235, 12.815414641219512, 16.089605784532523, 12.06904908857108,
+        5.624856813997739, 1.6516323150943266, 0.305767786177834, 0.035460294134288445,
+        0.0025496875294260374, 0.00011224774810494176, 2.982220577722599e-06,
+        4.700542273368602e-08, 4.3018666049816425e-10, 2.2206866136378794e-12,
+        6.203390580354381e-15, 8.804078726757842e-18, 5.7242176615025466e-21,
+        1.4083573341813446e-24, 8.357490870652793e-29);
+    const double size = rs_select(p > 0, v * above / below, rs_select(p == 0, RS_INF, RS_NAN));
+    return rs_copysign(size, u - mirrored);
+}
+
+RS_FN double rs_ndtr(double x) { return 0.5 * RS_LIBM(erfc)(x * -0.7071067811865476); }
+
+RS_FN double rs_gammaln(double x) { return rs_select(x == -RS_INF, x, RS_LIBM(lgamma)(x)); }
+
+// Near 1/2, log(p / (1 - p)) would lose its digits.
+RS_FN double rs_logit(double p) {
+    return rs_select((p < 0.25) | (p > 0.75), rs_log(p / (1 - p)), rs_log1p((2 * p - 1) / (1 - p)));
+}
