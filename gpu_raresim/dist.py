@@ -1,27 +1,167 @@
-"""Inverse CDFs: each turns a uniform in (0, 1) into a draw, traced or not."""
+"""Inverse CDFs: each turns a uniform u in (0, 1) into a draw, and never falls as u rises.
 
+They work alike on numbers, on arrays and in compiled models, where a parameter may depend on the
+state. A parameter out of range raises ModelError. Counts and indices are int64.
+"""
+
+import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from gpu_raresim._tracing import cast
+from gpu_raresim._errors import ModelError
+from gpu_raresim._tracing import Tracer, cast, counts, dtype_of, fail_if, primitive
 
-__all__ = ["choice", "exponential", "normal"]
+__all__ = [
+    "bernoulli",
+    "binomial",
+    "choice",
+    "exponential",
+    "geometric",
+    "lognormal",
+    "normal",
+    "pareto",
+    "poisson",
+    "uniform",
+    "weibull",
+]
+
+_RANGES = {
+    "finite": np.isfinite,
+    "finite and at least 0": lambda x: (x >= 0) & (x < np.inf),
+    "finite and above 0": lambda x: (x > 0) & (x < np.inf),
+    "at least 0": lambda x: x >= 0,
+    "in (0, 1)": lambda x: (x > 0) & (x < 1),
+    "in [0, 1]": lambda x: (x >= 0) & (x <= 1),
+    # Below this, a geometric count may not fit in int64.
+    "in [1e-17, 1]": lambda x: (x >= 1e-17) & (x <= 1),
+    "in [0, 1e15]": lambda x: (x >= 0) & (x <= counts.LARGEST_COUNT),
+    "whole and in [0, 1e15]": lambda x: (x >= 0) & (x <= counts.LARGEST_COUNT) & (x == np.floor(x)),
+}
+
+# With more constant weights than this, a search is quicker than comparing with each.
+_FEW_WEIGHTS = 8
+
+
+def _real(value: Any, name: str) -> Any:
+    if dtype_of(value).kind not in "biuf":
+        raise ModelError(f"{name} must be a real number; got {value!r}.")
+    return cast(value, np.float64)
+
+
+def _checked(law: str, name: str, value: Any, allowed: str) -> Any:
+    """`value` as float64, after checking that it is in the range `allowed`."""
+    value = _real(value, f"rs.dist.{law}: {name}")
+    fail_if(
+        ~_RANGES[allowed](value),
+        lambda chain: (
+            f"rs.dist.{law}: {name} must be {allowed}; got {np.ravel(value)[chain]}. Both sides "
+            "of np.where are computed, so keep it in range even where the draw is not used."
+        ),
+    )
+    return value
+
+
+@primitive("rs_ndtri", (np.float64,), np.float64)
+def _standard_normal(u: Any) -> Any:
+    from scipy.special import ndtri
+
+    return ndtri(u)
+
+
+def _standard_exponential(u: Any) -> Any:
+    return -np.log1p(np.negative(u))
+
+
+def uniform(u: Any, low: Any = 0.0, high: Any = 1.0) -> Any:
+    """Uniform between `low` and `high`."""
+    low = _checked("uniform", "low", low, "finite")
+    return low + u * _checked("uniform", "high - low", high - low, "finite and at least 0")
 
 
 def normal(u: Any, mean: Any = 0.0, std: Any = 1.0) -> Any:
-    from scipy.special import ndtri
+    """Normal, with standard deviation `std`."""
+    mean = _checked("normal", "mean", mean, "finite")
+    return mean + _checked("normal", "std", std, "finite and at least 0") * _standard_normal(u)
 
-    return mean + std * ndtri(u)
+
+def lognormal(u: Any, mean: Any = 0.0, std: Any = 1.0) -> Any:
+    """The exponential of a normal draw; `mean` and `std` are those of the logarithm."""
+    mean = _checked("lognormal", "mean", mean, "finite")
+    return np.exp(normal(u, mean, _checked("lognormal", "std", std, "finite and at least 0")))
 
 
 def exponential(u: Any, rate: Any = 1.0) -> Any:
-    return -np.log1p(-u) / rate
+    """Exponential, with mean 1 / rate. A rate of 0 gives infinity: the event never comes."""
+    rate = _checked("exponential", "rate", rate, "at least 0")
+    with np.errstate(divide="ignore"):
+        return _standard_exponential(u) / abs(rate)
 
 
-def choice(u: Any, weights: Any) -> Any:
-    sums = [cast(weights[0], np.float64)]
-    for weight in weights[1:]:
-        sums.append(sums[-1] + weight)
-    point = u * sums[-1]
-    return sum((cast(partial <= point, np.int64) for partial in sums[:-1]), cast(u < 0, np.int64))
+def weibull(u: Any, shape: Any, scale: Any = 1.0) -> Any:
+    """Weibull: P(X > x) = exp(-(x / scale)^shape)."""
+    shape = _checked("weibull", "shape", shape, "finite and above 0")
+    scale = _checked("weibull", "scale", scale, "finite and above 0")
+    return scale * np.float_power(_standard_exponential(u), 1 / shape)
+
+
+def pareto(u: Any, shape: Any, scale: Any = 1.0) -> Any:
+    """Pareto: P(X > x) = (scale / x)^shape for x >= scale."""
+    shape = _checked("pareto", "shape", shape, "finite and above 0")
+    scale = _checked("pareto", "scale", scale, "finite and above 0")
+    return scale * np.exp(_standard_exponential(u) / shape)
+
+
+def bernoulli(u: Any, p: Any) -> Any:
+    """1 with probability `p`, otherwise 0."""
+    return cast(np.subtract(1, u) < _checked("bernoulli", "p", p, "in [0, 1]"), np.int64)
+
+
+def geometric(u: Any, p: Any) -> Any:
+    """The number of trials up to and including the first success: 1, 2, 3, ..."""
+    u = _checked("geometric", "u", u, "in (0, 1)")
+    p = _checked("geometric", "p", p, "in [1e-17, 1]")
+    with np.errstate(divide="ignore"):
+        trials = np.ceil(_standard_exponential(u) / _standard_exponential(p))
+    return cast(np.maximum(trials, 1), np.int64)
+
+
+def poisson(u: Any, mean: Any) -> Any:
+    """Poisson. The time for a draw does not grow with the mean."""
+    u = _checked("poisson", "u", u, "in (0, 1)")
+    return counts.poisson(u, _checked("poisson", "mean", mean, "in [0, 1e15]"))
+
+
+def binomial(u: Any, trials: Any, p: Any) -> Any:
+    """The number of successes in `trials` tries, each with probability `p`."""
+    u = _checked("binomial", "u", u, "in (0, 1)")
+    trials = _checked("binomial", "trials", trials, "whole and in [0, 1e15]")
+    return counts.binomial(u, trials, _checked("binomial", "p", p, "in [0, 1]"))
+
+
+def choice(u: Any, weights: Iterable[Any]) -> Any:
+    """An index i, with probability proportional to `weights[i]`. A zero weight is never picked.
+
+    Each weight is a constant or a value that depends on the state.
+    """
+    entries = list(weights) if isinstance(weights, Iterable) else []
+    if not entries:
+        raise ModelError(f"rs.dist.choice: weights must be a list of numbers; got {weights!r}.")
+    u = _checked("choice", "u", u, "in [0, 1]")
+    searched = len(entries) > _FEW_WEIGHTS and not any(
+        isinstance(entry, Tracer) or np.ndim(entry) for entry in entries
+    )
+    sums: Any
+    if searched:
+        sums = np.cumsum(_checked("choice", "each weight", entries, "at least 0"))
+    else:
+        checked = (_checked("choice", "each weight", entry, "at least 0") for entry in entries)
+        sums = list(itertools.accumulate(checked))
+    total = _checked("choice", "the sum of the weights", sums[-1], "finite and above 0")
+
+    # Above 0 and at most the total, the point cannot land on a zero weight at either end.
+    point = np.maximum(u * total, np.finfo(np.float64).smallest_subnormal)
+    if searched:
+        return np.searchsorted(sums[:-1], point)
+    return sum((partial < point for partial in sums[:-1]), np.zeros_like(point, np.int64))

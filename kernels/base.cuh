@@ -4,9 +4,11 @@
 #if defined(__CUDACC_RTC__) || defined(__CUDACC__)
 #define RS_CUDA 1
 #define RS_FN static __device__ __forceinline__
+#define RS_OUTLINED static __device__ __attribute__((noinline, unused))
 #else
 #define RS_CUDA 0
 #define RS_FN static inline __attribute__((always_inline))
+#define RS_OUTLINED static __attribute__((noinline, unused))
 #endif
 
 #define RS_RESTRICT __restrict__

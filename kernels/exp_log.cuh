@@ -9,6 +9,7 @@
 #define RS_LN2_LOW 1.9082149292705877e-10
 #define RS_LN2 0.6931471805599453
 #define RS_LOG2_E 1.4426950408889634
+#define RS_TWO_TO_54 18014398509481984.0
 
 // 2^k for a whole k in [-1022, 1023].
 RS_FN double rs_two_to(double k) { return rs_from_bits(rs_bits(k + (RS_ROUNDER + 1023)) << 52); }
@@ -77,22 +78,28 @@ RS_FN RsSplit rs_split_normal(double x, double shift) {
 
 RS_FN RsSplit rs_split(double x) {
     const bool tiny = x < 1e-300;
-    return rs_split_normal(x * rs_select(tiny, 18014398509481984.0, 1.0), rs_select(tiny, 54.0, 0.0));
+    return rs_split_normal(rs_select(tiny, x * RS_TWO_TO_54, x), rs_select(tiny, 54.0, 0.0));
 }
 
-// log(1 + f) + small, from 2 atanh(s) with s = f / (2 + f).
-RS_FN double rs_log1p_near_zero(double f, double small) {
-    const double s = f / (2 + f), z = s * s;
-    const double series =
-        rs_polynomial(z, 0.666666666666667, 0.3999999999989913, 0.2857142862612777,
-                      0.22222211112223528, 0.1818289063633535, 0.15331675004659046,
-                      0.14616988202375367);
-    return f + rs_fma(s, rs_fma(z, series, -f), small);
+// (log(1 + f) - f) / f^2. The series in f / (2 + f) is shorter, but its division costs more.
+RS_FN double rs_log_remainder(double f) {
+    const double square = f * f, fourth = square * square;
+    const double early = rs_polynomial(
+        f, -0.5, 0.3333333333333328, -0.24999999999992703, 0.2000000000002091, -0.1666666666867129,
+        0.14285714284341633, -0.12499999787143397, 0.1111111099641004);
+    const double late = rs_polynomial(
+        f, -0.10000011288663026, 0.09090925310882468, -0.0833300258030291, 0.07691574364984712,
+        -0.07148288497481542, 0.06683268688631916, -0.062047041343816306, 0.056818974494579816,
+        -0.056530300800435654, 0.06447887156655029, -0.05994065105531439, 0.026681027438397356);
+    return rs_fma(late, fourth * fourth, early);
 }
 
 RS_FN double rs_log_of(RsSplit x) {
-    return rs_fma(x.k, RS_LN2_HIGH, rs_log1p_near_zero(x.f, x.k * RS_LN2_LOW));
+    return rs_fma(x.f * x.f, rs_log_remainder(x.f), rs_fma(x.k, RS_LN2, x.f));
 }
+
+// For u in (0, 1) and not subnormal, as the engine's uniforms are.
+RS_FN double rs_log_of_uniform(double u) { return rs_log_of(rs_split_normal(u, 0.0)); }
 
 // `logarithm` where x is positive and finite, and otherwise what every logarithm of x is.
 RS_FN double rs_log_or_limit(double x, double logarithm) {
@@ -104,19 +111,22 @@ RS_FN double rs_log(double x) { return rs_log_or_limit(x, rs_log_of(rs_split(x))
 
 RS_FN double rs_log2(double x) {
     const RsSplit split = rs_split(x);
-    return rs_log_or_limit(x, rs_fma(rs_log1p_near_zero(split.f, 0.0), RS_LOG2_E, split.k));
+    const double fraction = rs_fma(split.f * split.f, rs_log_remainder(split.f), split.f);
+    return rs_log_or_limit(x, rs_fma(fraction, RS_LOG2_E, split.k));
 }
 
 RS_FN double rs_log1p(double x) {
     const double sum = 1 + x;
     RsSplit split = rs_split_normal(sum, 0.0);
     const double lost = x - (sum - 1);
-    split.f += lost * rs_two_to(-rs_select(split.k < 100, split.k, 100.0)) * rs_select(split.k < 53, 1.0, 0.0);
+    split.f += rs_select(split.k < 53, lost * rs_two_to(-split.k), 0.0);
     return rs_select(x == 0, x, rs_log_or_limit(sum, rs_log_of(split)));
 }
 
 // Equal infinities have no difference, so they need a case of their own.
-RS_FN double rs_minus_distance(double a, double b) { return rs_select(a == b, 0.0, -rs_abs(a - b)); }
+RS_FN double rs_minus_distance(double a, double b) {
+    return rs_select(a == b, 0.0, -rs_abs(a - b));
+}
 
 RS_FN double rs_logaddexp(double a, double b) {
     return rs_maximum(a, b) + rs_log1p(rs_exp(rs_minus_distance(a, b)));
@@ -179,7 +189,8 @@ RS_FN double rs_precise_exp(RsPair x) {
 RS_FN double rs_log10(double x) {
     const RsPair natural = rs_precise_log(x);
     const RsPair scaled = rs_product(natural, 0.4342944819032518);
-    return rs_log_or_limit(x, scaled.high + rs_fma(natural.high, 1.098319650216765e-17, scaled.low));
+    const double low = rs_fma(natural.high, 1.098319650216765e-17, scaled.low);
+    return rs_log_or_limit(x, scaled.high + low);
 }
 
 RS_FN double rs_power(double x, double y) {

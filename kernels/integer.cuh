@@ -31,7 +31,7 @@ RS_FN u64 rs_unsigned_quotient(u64 a, u64 b) {
 
 // Rounds towards zero, and takes a divisor of 0 for 1.
 RS_FN u64 rs_magnitude_of_quotient(i64 a, i64 b) {
-    return rs_unsigned_quotient(rs_magnitude(a), rs_magnitude(b) | (u64)rs_select(b == 0, 1LL, 0LL));
+    return rs_unsigned_quotient(rs_magnitude(a), rs_magnitude(rs_select(b == 0, 1LL, b)));
 }
 
 RS_FN i64 rs_floor_divide(i64 a, i64 b) {

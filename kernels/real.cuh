@@ -23,8 +23,16 @@
 // Adding this rounds a double below 2^51 to an integer, which lands in the sum's low bits.
 #define RS_ROUNDER 6755399441055744.0
 
+#if RS_CUDA || defined(__clang__)
 RS_FN i64 rs_select(bool condition, i64 a, i64 b) { return condition ? a : b; }
 RS_FN double rs_select(bool condition, double a, double b) { return condition ? a : b; }
+#else
+// GCC turns nested ?: into a web of branches that it then cannot vectorise. Masks stay flat.
+RS_FN i64 rs_select(bool condition, i64 a, i64 b) { return b ^ ((a ^ b) & -(i64)condition); }
+RS_FN double rs_select(bool condition, double a, double b) {
+    return rs_from_bits((u64)rs_select(condition, (i64)rs_bits(a), (i64)rs_bits(b)));
+}
+#endif
 RS_FN bool rs_select(bool condition, bool a, bool b) { return (condition & a) | (!condition & b); }
 
 RS_FN double rs_abs(double x) { return RS_LIBM(fabs)(x); }
@@ -67,7 +75,7 @@ RS_FN i64 rs_to_int_in_range(double x) {
     const double whole = rs_trunc(x);
     const double high = rs_floor(whole * (1 / 4294967296.0));
     const double low = whole - high * 4294967296.0;
-    return (i64)((rs_bits(high + RS_ROUNDER) << 32) + (rs_bits(low + RS_ROUNDER) - rs_bits(RS_ROUNDER)));
+    return (i64)((rs_bits(high + RS_ROUNDER) << 32) | (rs_bits(low + RS_ROUNDER) & 0xffffffffULL));
 #else
     return (i64)x;
 #endif
@@ -102,7 +110,7 @@ RS_FN double rs_fmod(double a, double b) { return RS_LIBM(fmod)(a, b); }
 // Takes the sign of b.
 RS_FN double rs_remainder(double a, double b) {
     const double rest = rs_fmod(a, b);
-    return rs_select(rest == 0, rs_copysign(0.0, b), rs_select((rest < 0) ^ (b < 0), rest + b, rest));
+    return rs_copysign(rs_select((rest != 0) & ((rest < 0) ^ (b < 0)), rest + b, rest), b);
 }
 
 // Not floor(a / b), which may round up: 1 // 0.1 is 9.

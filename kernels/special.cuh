@@ -9,8 +9,8 @@
 // The coefficients come from tests/tracing/fit_coefficients.py.
 RS_FN double rs_ndtri(double u) {
     const double mirrored = 1 - u;
-    const double p = rs_select(u < mirrored, u, mirrored);
-    const double v = -rs_log_of(rs_split_normal(p * 18014398509481984.0, 53.0));
+    const double p = u < mirrored ? u : mirrored;
+    const double v = -rs_log_of(rs_split_normal(p * RS_TWO_TO_54, 53.0));
     const double above = rs_polynomial(
         v, 1.2533141373155001, 6.327522420802186, 13.12165316409126, 14.569693335620364,
         9.505879834787745, 3.7858682816922835, 0.9330798563538863, 0.1425058646858369,
@@ -27,6 +27,23 @@ RS_FN double rs_ndtri(double u) {
         1.4083573341813446e-24, 8.357490870652793e-29);
     const double size = rs_select(p > 0, v * above / below, rs_select(p == 0, RS_INF, RS_NAN));
     return rs_copysign(size, u - mirrored);
+}
+
+// The same for u in [2^-54, 1), as the engine's uniforms are: a lower degree will do.
+RS_FN double rs_ndtri_of_uniform(double u) {
+    const double mirrored = 1 - u;
+    const double v = -rs_log_of(rs_split_normal(u < mirrored ? u : mirrored, -1.0));
+    const double above = rs_polynomial(
+        v, 1.2533141373155001, 5.94016941503008, 11.371378661253187, 11.392730381456715,
+        6.500806484819634, 2.1689187689395926, 0.4217919601660232, 0.046722973598876914,
+        0.0028280746412598667, 8.759397384404664e-05, 1.2479488790212232e-06,
+        6.736564881932428e-09, 8.763080155950776e-12);
+    const double below = rs_polynomial(
+        v, 1.0, 5.2395694648058475, 11.264366146796927, 12.91165484276161, 8.612697243150459,
+        3.442663714923164, 0.8245498543183013, 0.11605490909256157, 0.00925869017226881,
+        0.0003960601497296554, 8.340878769689764e-06, 7.496267016974e-08, 2.163573885977835e-10,
+        8.428969018354995e-14);
+    return rs_copysign(v * above / below, u - mirrored);
 }
 
 RS_FN double rs_ndtr(double x) { return 0.5 * RS_LIBM(erfc)(x * -0.7071067811865476); }

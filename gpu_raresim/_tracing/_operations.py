@@ -111,6 +111,12 @@ SCIPY_UFUNCS = {
     "logit": _row(f="rs_logit({0})"),
 }
 
+# Quicker spellings for when the argument is one of the engine's uniforms.
+ON_UNIFORMS = {
+    "rs_ndtri({0})": "rs_ndtri_of_uniform({0})",
+    "rs_log({0})": "rs_log_of_uniform({0})",
+}
+
 # Keyed by the kinds that a value has before and after.
 CONVERSIONS = {
     "fi": "rs_to_int({0})",
@@ -118,9 +124,9 @@ CONVERSIONS = {
     "if": "rs_to_double({0})",
     "ib": "{0} != 0",
     "bf": "rs_select({0}, 1.0, 0.0)",
-    "bi": "rs_select({0}, 1LL, 0LL)",
+    "bi": "(i64){0}",
 }
 
 C_TYPES = {"f": "double", "i": "i64", "b": "bool"}
 FROM_WORD = {"f": "rs_from_bits({0})", "i": "(i64){0}", "b": "{0} != 0"}
-TO_WORD = {"f": "rs_bits({0})", "i": "(u64){0}", "b": "(u64)rs_select({0}, 1LL, 0LL)"}
+TO_WORD = {"f": "rs_bits({0})", "i": "(u64){0}", "b": "(u64){0}"}

@@ -1,11 +1,11 @@
 """Writes the live part of a recording as C++, and its constants as data."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_raresim._tracing._operations import C_TYPES, FROM_WORD, TO_WORD
+from gpu_raresim._tracing._operations import C_TYPES, FROM_WORD, ON_UNIFORMS, TO_WORD
 from gpu_raresim._tracing._recording import Node, Recording
 
 _SIGNATURE = "RS_FN bool rs_rule(const u64* RS_RESTRICT data, const u64* in, u64* out)"
@@ -49,7 +49,7 @@ def _lay_out(constants: Sequence[Node]) -> np.ndarray:
     return np.concatenate([np.array(words or [0], np.uint64), *tables])
 
 
-def render(recording: Recording, outputs: Sequence[int]) -> Graph:
+def render(recording: Recording, outputs: Sequence[int], uniforms: Collection[int]) -> Graph:
     nodes = _live_nodes(recording, outputs)
     names = {position: f"v{number}" for number, position in enumerate(nodes)}
     constants: list[Node] = []
@@ -57,7 +57,10 @@ def render(recording: Recording, outputs: Sequence[int]) -> Graph:
     for position, node in nodes.items():
         kind = node.dtype.kind
         if node.template:
-            value = node.template.format(*(names[argument] for argument in node.arguments))
+            template = node.template
+            if template in ON_UNIFORMS and nodes[node.arguments[0]].input in uniforms:
+                template = ON_UNIFORMS[template]
+            value = template.format(*(names[argument] for argument in node.arguments))
         elif node.input is not None:
             value = FROM_WORD[kind].format(f"in[{node.input}]")
         else:

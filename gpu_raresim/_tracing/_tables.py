@@ -9,8 +9,9 @@ from gpu_raresim._tracing._operations import FROM_WORD
 from gpu_raresim._tracing._recording import BOOL, FLOAT, INT, supported
 from gpu_raresim._tracing._tracer import Tracer, check, emit, recording_of
 
-# Comparing with this many constants is quicker than gathering from memory.
+# Vector units compare with, or select among, this many constants sooner than they gather one.
 _MOST_PIVOTS = 32
+_MOST_SELECTED = 16
 # Tables are padded to a power of two, at least this one, so that few sizes need their own kernel.
 _LEAST_PADDED = 8
 
@@ -30,6 +31,13 @@ def constant_table(values: Any, name: str) -> np.ndarray:
 
 def _gather(table: np.ndarray, index: Tracer) -> Tracer:
     """`table[index]` for an index that is known to be in range."""
+    if table.size <= _MOST_SELECTED:
+        entries = list(np.resize(table, max(_LEAST_PADDED, 1 << (table.size - 1).bit_length())))
+        for bit in range(len(entries).bit_length() - 1):
+            odd = emit(f"({{0}} & {1 << bit}) != 0", BOOL, (index, INT))
+            pairs = zip(entries[1::2], entries[::2], strict=True)
+            entries = [np.where(odd, high, low) for high, low in pairs]
+        return entries[0]
     recording = recording_of([index])
     offset = Tracer(recording, recording.table(table))
     template = FROM_WORD[table.dtype.kind].format("data[{0} + {1}]")
@@ -85,7 +93,7 @@ def searchsorted(a: Any, v: Any, side: str = "left") -> Tracer:
     stays = "{1} >= {2}" if side == "left" else "{1} > {2}"
 
     def advance(count: Any, entry: Any, stride: int) -> Tracer:
-        template = f"rs_select({stays}, {{0}}, {{0}} + {stride})"
+        template = f"{{0}} + rs_select({stays}, 0LL, {stride}LL)"
         return emit(template, INT, (count, INT), (entry, dtype), (v, dtype))
 
     stride = max(1, padded.size // _MOST_PIVOTS)

@@ -1,7 +1,7 @@
 """Runs a function on tracers, and returns what it computed as a Graph."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -37,8 +37,15 @@ def _take_dispatching_on_indices() -> Iterator[None]:
             np.take = previous
 
 
-def trace(function: Callable[[list[Any]], Sequence[Any]], inputs: Sequence[Any]) -> Graph:
-    """Trace `function`, which maps a list of per-chain values of the dtypes `inputs` to several."""
+def trace(
+    function: Callable[[list[Any]], Sequence[Any]],
+    inputs: Sequence[Any],
+    uniforms: Collection[int] = (),
+) -> Graph:
+    """Trace `function`, which maps a list of per-chain values of the dtypes `inputs` to several.
+
+    The inputs at the positions `uniforms` are promised to lie in [2^-54, 1).
+    """
     recording = Recording()
     tracers = [
         Tracer(recording, recording.add(Node(supported(dtype, "An input"), input=number)))
@@ -53,4 +60,4 @@ def trace(function: Callable[[list[Any]], Sequence[Any]], inputs: Sequence[Any])
     for result in results:
         dtype = result.dtype if isinstance(result, Tracer) else scalar(result).dtype
         outputs.append(node_of(result, supported(dtype, "A result of the model"), recording))
-    return render(recording, outputs)
+    return render(recording, outputs, uniforms)

@@ -64,9 +64,10 @@ def main():
     mpmath.mp.dps = 50
     squares = chebyshev(0, 0.02944)
     fit("exp", lambda r: (mpmath.expm1(r) - r) / r**2, chebyshev(-0.3467, 0.3467), 10)
-    fit("log", atanh_remainder, squares, 6)
+    fit("log", lambda f: (mpmath.log1p(f) - f) / f**2, chebyshev(-0.2929, 0.41422), 19)
     fit("power", lambda z: (atanh_remainder(z) - mpmath.mpf(2) / 3) / z, squares, 7)
     fit("ndtri", normal_quantile_over_v, np.expm1(chebyshev(0, np.log(745))), 19, 19)
+    fit("ndtri_of_uniform", normal_quantile_over_v, np.expm1(chebyshev(0, np.log(37.1))), 12, 13)
 
 
 if __name__ == "__main__":
