@@ -1,0 +1,82 @@
+"""Compiled libraries, kept on disk between runs.
+
+An entry is a shared library followed by a SHA-256 of its name and bytes, which loaders ignore. It
+appears by one rename, so processes need no lock. A cache that cannot be used only costs time.
+"""
+
+import ctypes
+import hashlib
+import os
+import stat
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import platformdirs
+
+from gpu_raresim._backends.cpu.compilers import Compiler
+from gpu_raresim._errors import BackendError
+
+_FORMAT = "cpu-v1"
+_DIGEST_BYTES = 32
+
+
+def directory() -> Path:
+    """Where this user's libraries are. Users who share $RARESIM_CACHE each get their own part."""
+    root = os.environ.get("RARESIM_CACHE") or platformdirs.user_cache_dir("gpu-raresim")
+    return Path(os.path.expanduser(root)).absolute() / f"{_FORMAT}-{os.getuid()}"
+
+
+def private_directory() -> Path | None:
+    """The cache, made if need be; None if it cannot be, or if others could plant code in it."""
+    path = directory()
+    with suppress(OSError):
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = path.lstat()
+        if stat.S_ISDIR(status.st_mode) and _is_ours(status):
+            return path
+    return None
+
+
+def find(source: str, compiler: Compiler) -> ctypes.CDLL | None:
+    """The library, if the cache holds a sound copy."""
+    if folder := private_directory():
+        path = folder / _name(source, compiler)
+        with suppress(OSError):
+            # Loading a truncated library would kill the process, so it is checked first.
+            content = path.read_bytes()
+            if _is_ours(path.stat()) and content == _sealed(path, content[:-_DIGEST_BYTES]):
+                return ctypes.CDLL(str(path))
+    return None
+
+
+def build(source: str, compiler: Compiler) -> ctypes.CDLL:
+    """Compile and load the library, and keep it if the cache allows."""
+    folder = private_directory()
+    failure = None
+    for parent in [folder, None] if folder else [None]:
+        try:
+            with tempfile.TemporaryDirectory(prefix="raresim-build-", dir=parent) as scratch:
+                path = compiler.build(source, Path(scratch))
+                entry = (parent or Path(scratch)) / _name(source, compiler)
+                path.write_bytes(_sealed(entry, path.read_bytes()))
+                path.chmod(0o700)
+                return ctypes.CDLL(str(path.replace(entry)))
+        except OSError as error:  # read-only, full, or mounted without the right to execute
+            failure = error
+    raise BackendError(
+        f"A kernel from {compiler} cannot be stored and loaded ({failure}). "
+        "Set RARESIM_CACHE to a directory where you may write and run programs."
+    )
+
+
+def _name(source: str, compiler: Compiler) -> str:
+    return hashlib.sha256(f"{compiler!r}\n{source}".encode()).hexdigest()[:40] + ".so"
+
+
+def _sealed(path: Path, library: bytes) -> bytes:
+    return library + hashlib.sha256(path.name.encode() + library).digest()
+
+
+def _is_ours(status: os.stat_result) -> bool:
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)

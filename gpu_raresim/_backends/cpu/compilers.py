@@ -1,0 +1,146 @@
+"""Finds C++ compilers without starting one, and builds a shared library with one."""
+
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from itertools import takewhile
+from pathlib import Path
+
+from gpu_raresim._errors import BackendError
+
+REMEDY = (
+    'Install g++ or clang++, or run: pip install "gpu-raresim[compiler]". '
+    'backend="numpy" needs no compiler.'
+)
+
+# Without contraction every backend rounds alike; without errno and traps the loops vectorise.
+_FLAGS = (
+    *("-std=c++17", "-O3", "-g0", "-shared", "-fPIC", "-fvisibility=hidden"),
+    *("-fno-exceptions", "-fno-rtti", "-fwrapv"),
+    *("-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"),
+)
+_X86_LEVELS = {
+    "baseline": ("x86-64", ""),
+    "avx2": ("x86-64-v3", "avx2"),
+    "avx512": ("x86-64-v4", "avx512vl"),
+}
+_PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU part", "isa")
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """A command with its flags. `stamp` changes when the compiler or the processor does."""
+
+    command: tuple[str, ...]
+    flags: tuple[str, ...]
+    stamp: str
+
+    def __str__(self) -> str:
+        return shlex.join(self.command)
+
+    def build(self, source: str, directory: Path) -> Path:
+        """Compile `source` to a shared library in `directory`."""
+        text, library = directory / "kernel.cpp", directory / "kernel.so"
+        text.write_text(source, encoding="utf-8")
+        # Zig keeps a cache of its own, and fails if it cannot write there.
+        private = dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(directory))
+        try:
+            process = subprocess.Popen(
+                [*self.command, *self.flags, str(text), "-o", str(library)],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                env=os.environ | private,
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise BackendError(f"The C++ compiler {self} does not start: {error}.") from None
+        with process:
+            try:
+                output = process.communicate()[0].decode(errors="replace")
+            except BaseException:
+                with suppress(OSError):
+                    os.killpg(process.pid, signal.SIGKILL)  # the driver has children
+                raise
+        if process.returncode or not library.exists():
+            lines = output.strip().splitlines()
+            errors = [line for line in lines if "error" in line] or lines or ["no message"]
+            raise BackendError(f"The C++ compiler {self} failed ({errors[0][:300]}).")
+        return library
+
+
+def find_compilers() -> list[Compiler]:
+    """The compilers to try, best first. If $CXX names one, it is the only one."""
+    if os.name != "posix":
+        raise BackendError('The cpu backend needs Linux or macOS. Use WSL, or backend="numpy".')
+    try:
+        chosen = shlex.split(os.environ.get("CXX", ""))
+    except ValueError as error:
+        raise BackendError(f"CXX is not a command ({error}). Correct it, or unset it.") from None
+    commands = [chosen] if chosen else [["c++"], ["g++"], ["clang++"], *_zig()]
+    found: dict[Path, Compiler] = {}
+    for name, *arguments in commands:
+        if path := shutil.which(name):
+            program = Path(path).resolve()
+            status = program.stat()
+            stamp = f"{program} {status.st_size} {status.st_mtime_ns} {_processor()}"
+            is_zig = any(Path(word).name in ("zig", "ziglang") for word in (name, *arguments))
+            found.setdefault(program, Compiler((path, *arguments), _flags(is_zig), stamp))
+    if chosen and not found:
+        raise BackendError(
+            f"CXX names {chosen[0]!r}, which is no program. Correct it, or unset it."
+        )
+    if not found:
+        raise BackendError(f"The cpu backend found no C++ compiler. {REMEDY}")
+    return list(found.values())
+
+
+def instruction_set() -> str:
+    """The choice in $RARESIM_ISA, if this processor can run it."""
+    name = os.environ.get("RARESIM_ISA") or "native"
+    choices = ["native", "baseline"]
+    if platform.machine() == "x86_64":
+        features = _processor().split()
+        choices += [level for level, (_, needs) in _X86_LEVELS.items() if needs in features]
+    if name not in choices:
+        raise BackendError(
+            f"RARESIM_ISA must be one of {', '.join(choices)} on this processor; got {name!r}."
+        )
+    return name
+
+
+def _zig() -> list[list[str]]:
+    spec = importlib.util.find_spec("ziglang")
+    return [[str(Path(spec.origin).with_name("zig")), "c++"]] if spec and spec.origin else []
+
+
+def _flags(is_zig: bool) -> tuple[str, ...]:
+    flags, isa = list(_FLAGS), instruction_set()
+    if platform.machine() == "x86_64":
+        level = isa if isa == "native" else _X86_LEVELS[isa][0]
+        flags += [f"-march={level.replace('-', '_') if is_zig else level}"]
+        flags += ["-mprefer-vector-width=512"]
+    elif isa == "native":
+        flags += ["-mcpu=native"]
+    if is_zig:
+        flags += ["-nostdlib"]  # or it spends a minute on building a C++ library
+        flags += ["-Wl,-undefined,dynamic_lookup"] if sys.platform == "darwin" else []
+    return tuple(flags)
+
+
+@cache
+def _processor() -> str:
+    """What native code depends on. Where the system does not tell, the machine's name."""
+    fields = []
+    with suppress(OSError), open("/proc/cpuinfo", encoding="utf-8", errors="replace") as lines:
+        first = takewhile(str.strip, lines)
+        fields = [line for line in first if line.split(":")[0].strip() in _PROCESSOR_FIELDS]
+    return " ".join([platform.machine(), *platform.libc_ver(), *(fields or [platform.node()])])

@@ -1,0 +1,213 @@
+"""A batch of replications in host memory, and the threads that run it."""
+
+import ctypes
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_raresim._backends.contract import (
+    MAX_CAPACITY,
+    MAX_KEYS,
+    Counts,
+    FaultError,
+    Moments,
+    Program,
+    Run,
+    Shape,
+    Tally,
+)
+from gpu_raresim._backends.cpu import memory, native
+from gpu_raresim._backends.cpu.compilers import Compiler
+from gpu_raresim._backends.lowering import lower
+
+Words = NDArray[np.uint64]
+
+_BRIEF_RUN = 1 << 13  # chain-steps that take less time than waking a thread
+
+
+def _require(condition: Any, what: str) -> None:
+    """Native code trusts its arguments, so a broken contract must stop here."""
+    if not condition:
+        raise ValueError(f"The cpu backend needs {what}.")
+
+
+def _copied(values: Any, dtype: type, *shape: int) -> NDArray[Any]:
+    array: NDArray[Any] = np.empty(shape, dtype)
+    array[...] = values
+    return array
+
+
+class _Bank:
+    """The live chains of every replication, or the parked ones."""
+
+    def __init__(self, addresses: Words, columns: int, stride: int) -> None:
+        self.addresses = addresses
+        self.counts = np.zeros(len(addresses), np.int64)
+        self.native = native.Bank(
+            addresses.ctypes.data, self.counts.ctypes.data, len(addresses), columns, stride
+        )
+
+
+class CpuPopulation:
+    """Each replication has a slot for its live chains and, if it branches, one for the parked."""
+
+    stage_ticks: Words | None = None
+    """If set to zeros of shape (threads, stages), runs add the clock ticks that they spend."""
+
+    def __init__(
+        self,
+        shape: Shape,
+        replications: int,
+        threads: int,
+        compiler: Compiler,
+        runtime: ctypes.CDLL,
+    ) -> None:
+        _require(0 < shape.capacity <= MAX_CAPACITY and shape.columns > 0, "a valid shape")
+        self._shape, self._compiler, self._runtime = shape, compiler, runtime
+        self._leaders = min(threads, replications)
+        self._workers = min(threads, replications * -(-shape.capacity // native.BLOCK))
+        self._pool = ThreadPoolExecutor(max(self._workers, 1), "raresim")
+        self._huge_pages = shape.capacity >= 2**16
+
+        stride = memory.column_stride(shape.capacity)
+        slots = replications * (1 + shape.branches) + self._leaders
+        slot_bytes = 8 * shape.columns * stride
+        self._store = memory.reserve(slots * slot_bytes, huge_pages=self._huge_pages)
+        self._scratch = self._store[:0]
+        addresses = self._store.ctypes.data + np.arange(slots, dtype=np.uint64) * slot_bytes
+        self._spares, chains = addresses[: self._leaders], addresses[self._leaders :]
+        self._live = _Bank(chains[:replications], shape.columns, stride)
+        self._parked = _Bank(chains[len(chains) - replications :], shape.columns, stride)
+
+    @property
+    def live(self) -> Counts:
+        return self._live.counts.copy()
+
+    @property
+    def parked(self) -> Counts:
+        return self._parked.counts.copy()
+
+    def fill(self, words: Words, count: int) -> None:
+        chain = _copied(words, np.uint64, self._shape.columns)
+        self._restart(np.asarray(count))
+        self._runtime.rs_fill(self._live.native, chain.ctypes.data)
+
+    def load(self, words: Words, counts: Counts) -> None:
+        words = np.ascontiguousarray(words, np.uint64)
+        self._restart(counts)
+        _require(words.shape == (self._shape.columns, self.live.sum()), "a row for each chain")
+        self._runtime.rs_load(self._live.native, words.ctypes.data, words.shape[1])
+
+    def _restart(self, counts: Counts) -> None:
+        _require(len(self._store), "a population that is not closed")
+        _require(np.all((counts >= 0) & (counts <= self._shape.capacity)), "counts that fit")
+        self._live.counts[:] = counts
+        self.drop_parked()
+
+    def drop_parked(self) -> None:
+        self._parked.counts[:] = 0
+
+    def recall(self) -> None:
+        self._live.counts[:] = 0
+        if self._shape.branches:
+            self._live, self._parked = self._parked, self._live
+
+    def close(self) -> None:
+        self._pool.shutdown()
+        self._live.counts[:] = self._parked.counts[:] = 0
+        self._store = self._scratch = np.empty(0, np.uint64)
+
+    def read(self, parked: bool, limit: int | None = None) -> tuple[Words, Counts]:
+        bank = self._parked if parked else self._live
+        gaps = np.maximum(-(-bank.counts // (limit or self._shape.capacity)), 1)
+        counts = -(-bank.counts // gaps)
+        words = np.empty((self._shape.columns, counts.sum()), np.uint64)
+        self._runtime.rs_read(bank.native, gaps.ctypes.data, words.ctypes.data, words.shape[1])
+        return words, counts
+
+    def moments(self, column: int, parked: bool, wide: bool) -> Moments:
+        bank = self._parked if parked else self._live
+        moments = np.empty((3, len(bank.counts)))
+        column = range(self._shape.columns)[column]
+        self._runtime.rs_moments(bank.native, column, bool(wide), moments.ctypes.data)
+        return Moments(*moments)
+
+    def run(self, program: Program, run: Run) -> Tally:
+        lowered, shape, replications = lower(program), self._shape, len(self._live.counts)
+        _require(len(program.columns) == shape.columns, "a program with the shape's columns")
+        _require(shape.branches or not lowered.branches, "a shape that allows branching")
+        _require(lowered.keys <= MAX_KEYS, f"at most {MAX_KEYS} keys")
+        _require(0 <= run.hold <= shape.capacity, "a hold within the capacity")
+        _require(program.points.generators.shape[::2] == (32, 32), "a full table of generators")
+        steps, capped = np.zeros((2, replications), np.int64)
+        tally = Tally(steps, capped, _copied(run.scale, np.float64, replications))
+        if run.first >= run.last or not self._live.counts.any():
+            return tally
+        arrays = {
+            "data": lowered.graph.data,
+            "generators": np.ascontiguousarray(program.points.generators, np.uint64),
+            "streams": _copied(run.streams, np.uint64, replications),
+            "params": _copied(run.params, np.float64, replications, len(program.params)),
+            "scales": tally.scale,
+            "steps": steps,
+            "capped": capped,
+            "spares": self._spares,
+        }
+        if self.stage_ticks is not None:
+            arrays["ticks"] = self.stage_ticks
+        job = native.Job(
+            live=self._live.native,
+            parked=self._parked.native,
+            capacity=shape.capacity,
+            advance=native.load_program(lowered.prelude, self._compiler),
+            uniforms=program.uniforms,
+            param_count=len(program.params),
+            keys=lowered.keys,
+            branches=lowered.branches,
+            draw=program.points.draw,
+            order=program.order,
+            clone_column=lowered.clone_column,
+            first=run.first,
+            last=run.last,
+            hold=run.hold,
+            workers=self._workers,
+            leaders=self._leaders,
+            **{name: array.ctypes.data for name, array in arrays.items()},
+        )
+        size = self._runtime.rs_scratch_bytes(job)
+        if size > self._scratch.nbytes:
+            self._scratch = memory.reserve(size, huge_pages=self._huge_pages)
+        job.scratch = self._scratch.ctypes.data
+
+        most = shape.capacity * replications if lowered.branches else int(self._live.counts.sum())
+        if most * (int(run.last) - int(run.first)) <= _BRIEF_RUN:
+            self._runtime.rs_work(job, 0)
+        else:
+            self._work_in_threads(job, (arrays, self._store, self._scratch))
+        if job.faulty:
+            raise self._fault(job.faulty - 1, *job.fault)
+        return tally
+
+    def _work_in_threads(self, job: native.Job, borrowed: object) -> None:
+        """This thread only waits, so that Python can deliver Ctrl-C to it."""
+
+        def work(index: int, borrowed: object) -> None:  # holds the memory while a thread uses it
+            self._runtime.rs_work(job, index)
+
+        futures: list[Future[None]] = []
+        try:
+            for index in range(self._workers):
+                futures.append(self._pool.submit(work, index, borrowed))
+            while wait(futures, timeout=0.1).not_done:  # the signal may land on another thread
+                pass
+        except BaseException:
+            job.stop = 1
+            wait(futures)
+            raise
+
+    def _fault(self, replication: int, step: int, rank: int, count: int) -> FaultError:
+        first = (int(self._live.addresses[replication]) - self._store.ctypes.data) // 8 + rank
+        words = self._store[first :: self._live.native.stride][: self._shape.columns].copy()
+        return FaultError(replication, step, rank, count, words)

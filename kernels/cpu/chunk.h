@@ -1,0 +1,36 @@
+// What the runtime and a compiled program say to each other.
+#pragma once
+#include "base.cuh"
+
+// A program advances at most CHUNK chains per call, so that the arrays below stay in the first
+// cache, and always a multiple of LANES, so that it needs no scalar loop for a remainder.
+constexpr u32 CHUNK = 256, LANES = 16;
+
+#ifdef __clang__
+#define INDEPENDENT_ITERATIONS _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define INDEPENDENT_ITERATIONS _Pragma("GCC ivdep")
+#endif
+
+// Rows of chains, stored column by column.
+struct Columns {
+    u64* words;
+    u64 stride;
+
+    u64* operator[](u32 column) const { return words + column * stride; }
+    Columns from(u64 row) const { return {words + row, stride}; }
+};
+
+struct Chunk {
+    Columns before, after;
+    const double* uniforms;  // [uniform][CHUNK]
+    const u64* ranks;
+    double* keys;  // [key][CHUNK]
+    u64* copies;
+    u64* failed;
+    const u64* shared;  // step, stream, scale and the params
+    u64 count;
+};
+
+// Returns nonzero if it set any of `failed`.
+typedef u64 (*Advance)(const u64* data, const Chunk* chunk);

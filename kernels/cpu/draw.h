@@ -1,0 +1,106 @@
+// The points of one step, a chunk at a time.
+#pragma once
+#include "cpu/scratch.h"
+
+struct Points {
+    struct Axis {
+        u64 low[CHUNK];  // the combined generators of each rank below CHUNK
+        u64 generators[32];
+        RsCoordinate coordinate;
+    };
+
+    Axis* axes;
+    u32 dimension, draw, rank_bits;
+    u64 stream, step;
+
+    Points(Arena& arena, const Job& job)
+        : axes(arena.take<Axis>(job.uniforms)), dimension(job.uniforms), draw(job.draw) {}
+
+    void prepare(const Job& job, u64 new_stream, u64 new_step, u32 count) {
+        stream = new_stream, step = new_step, rank_bits = rs_bit_length(count - 1);
+        for (u32 j = 0; j < dimension; ++j) {
+            Axis& axis = axes[j];
+            const u64* generators = job.generators + ((u64)rank_bits * dimension + j) * 32;
+            axis.coordinate = rs_coordinate(draw, generators, stream, step, j);
+            copy(axis.generators, generators, 32);
+            if (draw & RS_DRAW_MATRIX) scramble(axis.generators, j);
+            if (draw & RS_DRAW_ADDITIVE) span<RS_DRAW_ADDITIVE>(axis, count);
+            else span<0>(axis, count);
+        }
+    }
+
+    // The points of ranks `first` onwards, where CHUNK divides `first`.
+    void fill(double* uniforms, u32 first, u32 count) const {
+        for (u32 j = 0; j < dimension; ++j) {
+            double* row = uniforms + j * CHUNK;
+            constexpr u32 LATTICE = RS_DRAW_ADDITIVE | RS_DRAW_BAKER;
+            const u32 kind = draw & ~RS_DRAW_MATRIX;
+            if (kind == 0) fill_as(0, row, j, first, count);
+            else if (kind == LATTICE) fill_as(LATTICE, row, j, first, count);
+            else if (kind == RS_DRAW_ADDITIVE) fill_as(RS_DRAW_ADDITIVE, row, j, first, count);
+            else if (kind == RS_DRAW_JITTER) fill_as(RS_DRAW_JITTER, row, j, first, count);
+            else if (kind == RS_DRAW_NESTED) fill_nested(row, j, first, count);
+            else for (u32 i = 0; i < count; ++i) row[i] = at(j, first + i);
+        }
+    }
+
+    double at(u32 j, u32 rank) const {
+        const u64 word = rs_combine(draw, high_word(j, rank), axes[j].low[rank % CHUNK]);
+        return rs_point(draw, word, axes[j].coordinate, stream, step, j, rank, rank_bits);
+    }
+
+  private:
+    // rs_scramble_generator, with the loops exchanged so that the inner one is a vector.
+    void scramble(u64* generators, u32 j) const {
+        u64 matrix[32], scrambled[32] = {};
+        const u32 padded = (rank_bits + 15) & 48;
+        for (u32 digit = 0; digit < padded; ++digit)
+            matrix[digit] = rs_matrix_column(stream, step, j, digit);
+        for (u32 digit = 0; digit < rank_bits; ++digit)
+            for (u32 bit = 0; bit < 32; ++bit)
+                scrambled[bit] ^= matrix[digit] & (u64)((i64)(generators[bit] << digit) >> 63);
+        copy(generators, scrambled, 32);
+    }
+
+    template <u32 DRAW>
+    static void span(Axis& axis, u32 count) {
+        axis.low[0] = 0;
+        _Pragma("GCC unroll 8") for (u32 bit = 0; 1u << bit < CHUNK; ++bit) {
+            if (1u << bit >= LANES && 1u << bit >= count) break;
+            for (u32 i = 0; i < 1u << bit; ++i)
+                axis.low[(1 << bit) + i] = rs_combine(DRAW, axis.low[i], axis.generators[bit]);
+        }
+    }
+
+    u64 high_word(u32 j, u32 rank) const {
+        u64 word = 0;
+        for (u32 bits = rank / CHUNK * CHUNK; bits; bits &= bits - 1)
+            word = rs_combine(draw, word, axes[j].generators[__builtin_ctz(bits)]);
+        return word;
+    }
+
+    // Inlined with a constant `kind`, which leaves the loop no branch.
+    __attribute__((always_inline)) void fill_as(u32 kind, double* RS_RESTRICT row, u32 j, u32 first,
+                                                u32 count) const {
+        const Axis& axis = axes[j];
+        RsCoordinate coordinate = axis.coordinate;
+        coordinate.shift = rs_combine(kind, coordinate.shift, high_word(j, first));
+        for (u32 i = 0; i < count / LANES * LANES; ++i)
+            row[i] = rs_point(kind, axis.low[i], coordinate, stream, step, j, first + i, 0);
+    }
+
+    // rs_nested_scramble, digit by digit over the whole chunk.
+    void fill_nested(double* RS_RESTRICT row, u32 j, u32 first, u32 count) const {
+        const Axis& axis = axes[j];
+        const u64 high = high_word(j, first), seed = axis.coordinate.nested_seed;
+        u64 flips[CHUNK];
+        count = count / LANES * LANES;
+        for (u32 i = 0; i < count; ++i)
+            flips[i] = rs_nested_noise(axis.low[i] ^ high, seed, rank_bits) >> rank_bits;
+        for (u32 digit = 0; digit < rank_bits; ++digit)
+            for (u32 i = 0; i < count; ++i)
+                flips[i] ^= (rs_nested_noise(axis.low[i] ^ high, seed, digit) & RS_TOP_BIT) >> digit;
+        for (u32 i = 0; i < count; ++i)
+            row[i] = rs_to_uniform(axis.low[i] ^ high ^ flips[i] ^ axis.coordinate.shift);
+    }
+};

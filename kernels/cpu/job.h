@@ -1,0 +1,57 @@
+// One call of Population.run. Twin: _backends/cpu/native.py.
+#pragma once
+#include "cpu/chunk.h"
+
+// The live chains of a batch, or the parked ones.
+struct Bank {
+    u64** words;  // for each replication, its [column][stride] words
+    i64* counts;
+    u64 replications, columns, stride;
+
+    Columns of(u64 replication) const { return {words[replication], stride}; }
+};
+
+enum : u64 { ADVANCE, SORT, BRANCH, STAGES };
+enum : u64 { FAULT_STEP, FAULT_RANK, FAULT_COUNT, FAULT_FIELDS };
+
+struct Job {
+    Bank live, parked;
+    u64 capacity;
+
+    Advance advance;
+    const u64* data;
+    const u64* generators;  // [32][uniforms][32]
+    u64 uniforms, param_count, keys, branches, draw, order;
+    i64 clone_column;
+
+    const u64* streams;
+    const double* params;
+    double* scales;
+    i64* steps;
+    i64* capped;
+    u64 first, last, hold;
+
+    // Workers below `leaders` each take whole replications. The others only help with large steps.
+    u64 workers, leaders;
+    u64** spares;   // for each leader, words that it may swap with a replication's
+    char* scratch;  // rs_scratch_bytes of them; zero before the first run
+    u64* ticks;     // [worker][STAGES] of a clock, or null
+
+    u64 taken, finished, stop;
+    u64 faulty;  // one more than the replication that failed a check
+    u64 fault[FAULT_FIELDS];
+};
+
+template <class T>
+RS_FN T least(T a, T b) {
+    return a < b ? a : b;
+}
+
+RS_FN u64 ceil_div(u64 a, u64 b) { return (a + b - 1) / b; }
+
+template <class T>
+RS_FN void copy(T* to, const T* from, u64 count) {
+    __builtin_memcpy(to, from, count * sizeof(T));
+}
+
+RS_FN bool stopped(const Job& job) { return __atomic_load_n(&job.stop, __ATOMIC_RELAXED); }

@@ -1,0 +1,84 @@
+// Working memory, cut from one mapping. Most of it is never touched, and so costs nothing.
+#pragma once
+#include "cpu/job.h"
+#include "keys.cuh"
+
+// A step of up to LOCAL chains stays in one thread's cache. A larger one is advanced in blocks of
+// BLOCK chains, and sorted in at most 2^BUCKET_BITS buckets.
+constexpr u32 LOCAL = 1 << 16, BLOCK = 1 << 15, BUCKET_BITS = 10, BUCKETS = 1 << BUCKET_BITS;
+constexpr u32 DIGIT_BITS = 16;  // the widest pass of a sort
+
+#ifndef MARK_GAP  // for a sanitizer
+#define MARK_GAP(address, bytes)
+#endif
+
+struct Arena {
+    u64 next;
+
+    // The gap keeps arrays whose size is a power of two out of each other's cache sets.
+    template <class T>
+    T* take(u64 count) {
+        const u64 start = next, end = start + count * sizeof(T);
+        next = ceil_div(end, 64) * 64 + 320;
+        MARK_GAP(end, next - end);
+        return (T*)start;
+    }
+};
+
+// Chains between advance and branch, with room to sort them.
+struct Records {
+    Columns columns;
+    u32* codes;  // the batch sort has one row for each key, with the columns' stride
+    u32* copies;
+    u32* order;
+    u32* spare;
+
+    Records from(u64 row) const {
+        return {columns.from(row), codes + row, copies + row, order + row, spare + row};
+    }
+};
+
+RS_FN bool sorts_in_batches(const Job& job) { return job.order == RS_ORDER_BATCH && job.keys > 1; }
+
+static Records take_records(Arena& arena, const Job& job, u64 count) {
+    const u64 stride = ceil_div(count, LANES) * LANES + 5 * LANES;
+    return {{arena.take<u64>(stride * job.live.columns), stride},
+            arena.take<u32>(stride * (sorts_in_batches(job) ? job.keys : 1)),
+            arena.take<u32>(stride), arena.take<u32>(stride), arena.take<u32>(stride)};
+}
+
+// What one thread needs, whichever replication it works on.
+struct Worker {
+    Records records;
+    u32* counters;
+    Columns probe;
+    double *uniforms, *keys;
+    u64 *ranks, *copies, *failed;
+    u64* ticks;
+    u64 last_tick;
+
+    Worker(Arena& arena, const Job& job)
+        : records(take_records(arena, job, least<u64>(job.capacity, LOCAL))),
+          counters(arena.take<u32>(1 << DIGIT_BITS)),
+          probe{arena.take<u64>(job.live.columns * RS_SAMPLE), RS_SAMPLE},
+          uniforms(arena.take<double>(job.uniforms * CHUNK)),
+          keys(arena.take<double>(job.keys * CHUNK)),
+          ranks(arena.take<u64>(CHUNK)),
+          copies(arena.take<u64>(CHUNK)),
+          failed(arena.take<u64>(CHUNK)),
+          ticks(nullptr),
+          last_tick(0) {}
+
+    // Book the time since the last lap to `stage`, or to none for STAGES.
+    void lap(u64 stage) {
+        if (!ticks) return;
+        u64 now = 0;
+#if defined(__x86_64__)
+        now = __builtin_ia32_rdtsc();
+#elif defined(__aarch64__)
+        asm volatile("mrs %0, cntvct_el0" : "=r"(now));
+#endif
+        if (stage < STAGES) ticks[stage] += now - last_tick;
+        last_tick = now;
+    }
+};
