@@ -22,7 +22,9 @@ RS_FN u64 rs_bits(double x) {
 #if RS_CUDA
     return (u64)__double_as_longlong(x);
 #else
-    return __builtin_bit_cast(u64, x);
+    u64 bits;
+    __builtin_memcpy(&bits, &x, sizeof bits);
+    return bits;
 #endif
 }
 
@@ -30,6 +32,8 @@ RS_FN double rs_from_bits(u64 bits) {
 #if RS_CUDA
     return __longlong_as_double((i64)bits);
 #else
-    return __builtin_bit_cast(double, bits);
+    double x;
+    __builtin_memcpy(&x, &bits, sizeof x);
+    return x;
 #endif
 }

@@ -87,10 +87,10 @@ RS_OUTLINED i64 rs_count_quantile(RsCountLaw law, double u) {
     // (Giles's method for the Poisson law).
     double guess = law.mean;
     if (variance >= 1) {
-        const double z = rs_ndtri(u), zz = z * z, std = rs_sqrt(variance);
+        const double z = rs_ndtri(u), zz = z * z, sigma = rs_sqrt(variance);
         const double shift = (2 + 2 * p + (q - p) * zz) / 6;
-        const double bend = z * ((14 * p * q - 2) - (1 + 2 * p * q) * zz) / (72 * std);
-        guess += std * z + (shift + bend);
+        const double bend = z * ((14 * p * q - 2) - (1 + 2 * p * q) * zz) / (72 * sigma);
+        guess += sigma * z + (shift + bend);
         const double error = (4 + zz * (2 + zz)) / (80 * variance);
         const bool clear = rs_floor(guess - error) == rs_floor(guess + error);
         if (variance > 1e10 || (clear && variance >= 10 && zz < variance)) return (i64)guess;

@@ -201,8 +201,8 @@ RS_FN double rs_power(double x, double y) {
         rs_select((size == 1) & (y == y), 1.0, rs_precise_exp(rs_product(logarithm, y)));
     const bool whole = rs_floor(y) == y, odd = whole & (rs_floor(0.5 * y) != 0.5 * y);
     const double result = rs_select(odd, rs_copysign(magnitude, x), magnitude);
-    const bool complex = (x < 0) & (x > -RS_INF) & !whole;
-    return rs_select((x == 1) | (y == 0), 1.0, rs_select(complex, RS_NAN, result));
+    const bool not_real = (x < 0) & (x > -RS_INF) & !whole;
+    return rs_select((x == 1) | (y == 0), 1.0, rs_select(not_real, RS_NAN, result));
 }
 
 #else

@@ -24,16 +24,35 @@
 #define RS_ROUNDER 6755399441055744.0
 
 #if RS_CUDA || defined(__clang__)
+
+typedef bool RsBool;
 RS_FN i64 rs_select(bool condition, i64 a, i64 b) { return condition ? a : b; }
 RS_FN double rs_select(bool condition, double a, double b) { return condition ? a : b; }
+
 #else
-// GCC turns nested ?: into a web of branches that it then cannot vectorise. Masks stay flat.
-RS_FN i64 rs_select(bool condition, i64 a, i64 b) { return b ^ ((a ^ b) & -(i64)condition); }
-RS_FN double rs_select(bool condition, double a, double b) {
+
+// GCC fails to vectorise nested ?:, and logic that mixes a chain's bools with ones that all chains
+// share. So for GCC a truth value is a word of equal bits, and selection is bit arithmetic.
+struct RsBool {
+    i64 mask;
+    __attribute__((always_inline)) RsBool(bool value) : mask(-(i64)value) {}
+    __attribute__((always_inline)) operator bool() const { return mask != 0; }
+};
+RS_FN RsBool rs_from_mask(i64 mask) {
+    RsBool value = false;
+    value.mask = mask;
+    return value;
+}
+RS_FN RsBool operator&(RsBool a, RsBool b) { return rs_from_mask(a.mask & b.mask); }
+RS_FN RsBool operator|(RsBool a, RsBool b) { return rs_from_mask(a.mask | b.mask); }
+RS_FN RsBool operator^(RsBool a, RsBool b) { return rs_from_mask(a.mask ^ b.mask); }
+RS_FN RsBool operator!(RsBool a) { return rs_from_mask(~a.mask); }
+RS_FN i64 rs_select(RsBool condition, i64 a, i64 b) { return b ^ ((a ^ b) & condition.mask); }
+RS_FN double rs_select(RsBool condition, double a, double b) {
     return rs_from_bits((u64)rs_select(condition, (i64)rs_bits(a), (i64)rs_bits(b)));
 }
+
 #endif
-RS_FN bool rs_select(bool condition, bool a, bool b) { return (condition & a) | (!condition & b); }
 
 RS_FN double rs_abs(double x) { return RS_LIBM(fabs)(x); }
 RS_FN double rs_copysign(double x, double sign) { return RS_LIBM(copysign)(x, sign); }

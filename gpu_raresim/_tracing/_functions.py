@@ -38,7 +38,8 @@ def _traced(value: Any, dtype: np.dtype, beside: Sequence[Any]) -> Tracer:
 
 def _where(condition: Any, x: Any, y: Any) -> Tracer:
     dtype = _common_type("np.where", [x, y])
-    return emit("rs_select({0}, {1}, {2})", dtype, (condition, BOOL), (x, dtype), (y, dtype))
+    template = "({0} & {1}) | ((!{0}) & {2})" if dtype == BOOL else "rs_select({0}, {1}, {2})"
+    return emit(template, dtype, (condition, BOOL), (x, dtype), (y, dtype))
 
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Tracer:

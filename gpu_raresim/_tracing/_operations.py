@@ -124,9 +124,9 @@ CONVERSIONS = {
     "if": "rs_to_double({0})",
     "ib": "{0} != 0",
     "bf": "rs_select({0}, 1.0, 0.0)",
-    "bi": "(i64){0}",
+    "bi": "rs_select({0}, 1LL, 0LL)",
 }
 
-C_TYPES = {"f": "double", "i": "i64", "b": "bool"}
+C_TYPES = {"f": "double", "i": "i64", "b": "RsBool"}
 FROM_WORD = {"f": "rs_from_bits({0})", "i": "(i64){0}", "b": "{0} != 0"}
-TO_WORD = {"f": "rs_bits({0})", "i": "(u64){0}", "b": "(u64){0}"}
+TO_WORD = {"f": "rs_bits({0})", "i": "(u64){0}", "b": "(u64)rs_select({0}, 1LL, 0LL)"}

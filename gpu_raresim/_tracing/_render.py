@@ -70,8 +70,8 @@ def render(recording: Recording, outputs: Sequence[int], uniforms: Collection[in
     for number, position in enumerate(outputs):
         word = TO_WORD[nodes[position].dtype.kind].format(names[position])
         lines.append(f"out[{number}] = {word};")
-    lines.append("bool failed = false;")
-    lines += [f"failed |= {names[check]};" for check in dict.fromkeys(recording.checks)]
+    lines.append("RsBool failed = false;")
+    lines += [f"failed = failed | {names[check]};" for check in dict.fromkeys(recording.checks)]
     lines.append("return failed;")
 
     first: dict[int, int] = {}
