@@ -1,0 +1,74 @@
+"""The kernels' signatures, and the one way to launch them.
+
+CuPy checks no argument: it passes a Python int as 64 bits, whatever the kernel expects.
+"""
+
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim._backends.cuda.device import Device, Launch
+from gpu_raresim._backends.cuda.layout import THREADS
+
+POINTER = None
+Signature = dict[str, Any]
+
+
+def _pointers(*names: str) -> Signature:
+    return dict.fromkeys(names, POINTER)
+
+
+def _words(*names: str) -> Signature:
+    return dict.fromkeys(names, np.uint32)
+
+
+_POOL = _pointers("replications", "plans", "active", "state", "lists") | _words(
+    "batch", "columns", "capacity", "blocks"
+)
+ENGINE: dict[str, Signature] = {
+    "rs_count_digits": _POOL | _pointers("histograms") | _words("position", "pass"),
+    "rs_scatter": _POOL | _pointers("histograms") | _words("position", "pass"),
+    "rs_sum_copies": _POOL | _pointers("sums") | _words("hold"),
+    "rs_branch": _POOL | _pointers("sums") | _words("hold"),
+    "rs_settle": _POOL | _words("clone_column"),
+    "rs_fill": _POOL | _pointers("chain"),
+    "rs_unpack": _POOL | _pointers("starts") | _words("column"),
+    "rs_pack": _POOL | _pointers("starts") | _words("column", "parked", "limit"),
+    "rs_moments": _POOL | _pointers("partials") | _words("column", "parked", "wide"),
+}
+PROGRAM: dict[str, Signature] = {
+    "rs_advance": _POOL | _pointers("data", "params", "points", "histograms"),
+    "rs_lead": _POOL
+    | _pointers("data", "params", "generators", "points", "histograms")
+    | {"last": np.int64}
+    | _words("hold", "step_blocks", "room", "budget"),
+}
+
+
+class Module:
+    """Compiled kernels."""
+
+    def __init__(self, device: Device, source: str, signatures: Mapping[str, Signature]) -> None:
+        self._signatures = signatures
+        self.kernels = device.compile(source, list(signatures))
+
+    def launch(
+        self, name: str, values: Mapping[str, Any], threads: int = THREADS, shared_bytes: int = 0
+    ) -> Launch:
+        """Take the kernel's arguments from `values`, with `blocks` for each of `slots`."""
+        arguments = tuple(
+            _argument(f"{parameter} of {name}", kind, values[parameter])
+            for parameter, kind in self._signatures[name].items()
+        )
+        blocks = values["slots"] * values["blocks"]
+        return Launch(self.kernels[name], blocks, threads, arguments, shared_bytes)
+
+
+def _argument(label: str, kind: Any, value: Any) -> Any:
+    if kind is not POINTER:
+        return kind(operator.index(value))  # a Python int that does not fit raises OverflowError
+    if not hasattr(type(value), "__cuda_array_interface__"):
+        raise TypeError(f"{label} must be in device memory, not a {type(value).__name__}")
+    return value

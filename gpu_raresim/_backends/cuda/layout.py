@@ -1,0 +1,65 @@
+"""The sizes of what lies in device memory. Twin: kernels/cuda/pool.cuh."""
+
+import numpy as np
+
+from gpu_raresim._backends.contract import Shape
+
+THREADS, WARP = 256, 32
+NONE = 0xFFFFFFFF
+MAX_BLOCKS = 1024
+"""Per replication: 32 groups of 32, in the sort's two-level histogram."""
+MAX_UNIFORMS = 256
+
+REPLICATION = np.dtype(
+    [("stream", "u8"), ("step", "i8"), ("scale", "f8"), ("chain_steps", "i8"), ("capped", "i8")]
+    + [(name, "u4") for name in ("live", "parked", "front", "back", "bank", "parents", "fault")]
+    + [("unused", "u4")]
+)
+PLAN_BYTES = 392
+STATIC_SHARED_BYTES = 3072
+"""No less than what rs_lead declares, with the most keys."""
+_ROW_BYTES = 4 * 256  # one counter for each bin of a digit
+
+
+def parts(total: int, size: int) -> int:
+    return -(-total // size)
+
+
+def pitch(shape: Shape) -> int:
+    """Chains from one column to the next, so that each starts on a cache line."""
+    return parts(shape.capacity, WARP) * WARP
+
+
+def state_bytes(shape: Shape) -> int:
+    """One replication's columns: before a step, after it, and parked."""
+    return (2 + shape.branches) * shape.columns * pitch(shape) * 8
+
+
+def list_bytes(shape: Shape, sorts: int = 1) -> int:
+    """One replication's codes and indices, twice; its copies; and the codes of further sorts."""
+    lists = 4 + sorts if shape.branches or sorts > 1 else 4
+    return lists * pitch(shape) * 4
+
+
+def histogram_bytes(blocks: int) -> int:
+    return (blocks + 2 * parts(blocks, 32)) * _ROW_BYTES
+
+
+def point_bytes(uniforms: int, rank_bits: int, generated: bool) -> int:
+    """The tables of kernels/cuda/draw.cuh."""
+    return uniforms * (4 + 16 * parts(rank_bits, 4) * generated) * 8
+
+
+def resident_bytes(chain_bytes: int, table_bytes: int, threads: int, room: int) -> int:
+    """The dynamic shared memory of rs_lead. Twin: rs_resident in kernels/cuda/resident.cuh."""
+    return threads // WARP * _ROW_BYTES + table_bytes + chain_bytes * room
+
+
+def resident_chain_bytes(columns: int, extra_keys: int) -> int:
+    return 8 * (2 * columns + extra_keys) + 4 * 4
+
+
+def replication_bytes(shape: Shape) -> int:
+    """All that one more replication takes, whatever the program, unless it sorts in batches."""
+    records = REPLICATION.itemsize + PLAN_BYTES + histogram_bytes(1) + 1024  # the last for params
+    return state_bytes(shape) + list_bytes(shape) + point_bytes(MAX_UNIFORMS, 32, True) + records

@@ -1,0 +1,93 @@
+"""The device memory of a batch of replications, and the host's copy of their records."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_raresim._backends.contract import Counts, Shape
+from gpu_raresim._backends.cuda import layout
+from gpu_raresim._backends.cuda.device import Device, Memory
+
+_BLOCKS_PER_MULTIPROCESSOR = 8  # as many as can be resident, so a grid is one or two waves
+_CHAINS_PER_BLOCK = 1024  # with fewer, a block would spend its time finding its places
+
+
+class Pool:
+    """Buffers are allocated at first use, and again only if a later program needs more."""
+
+    def __init__(self, device: Device, shape: Shape, batch: int) -> None:
+        self.device, self.shape, self.batch = device, shape, batch
+        self.records = np.zeros(batch, layout.REPLICATION)
+        self._buffers: dict[str, Memory] = {}
+        self._contents: dict[str, bytes] = {}
+        self.reserve("state", batch * layout.state_bytes(shape))
+        self.reserve("lists", batch * layout.list_bytes(shape))
+        self.reserve("plans", batch * layout.PLAN_BYTES)
+        self.reserve("active", batch * 4)
+        self.reset(np.zeros(batch, np.int64))
+
+    def close(self) -> None:
+        self._buffers.clear()
+        self._contents.clear()
+        self.device.release()
+
+    def reset(self, live: Counts) -> None:
+        records = self.records
+        records["live"], records["parked"] = live, 0
+        records["front"], records["back"], records["bank"] = 0, 1, 2 * self.shape.branches
+        records["parents"] = records["fault"] = layout.NONE
+
+    def swap(self, first: str, second: str, which: Any = slice(None)) -> None:
+        """Exchange the roles of two buffers. No chain moves."""
+        a, b = self.records[first], self.records[second]
+        a[which], b[which] = b[which].copy(), a[which].copy()
+
+    def __getitem__(self, name: str) -> Memory:
+        return self._buffers[name]
+
+    def reserve(self, name: str, size: int) -> None:
+        """Have a buffer of at least `size` bytes. If it has to grow, its content is lost."""
+        if name not in self._buffers or self._buffers[name].size < size:
+            self._buffers.pop(name, None)
+            self._contents.pop(name, None)
+            self._buffers[name] = self.device.allocate(size)
+
+    def send(self, name: str, values: NDArray[Any]) -> None:
+        """Put `values` in a small buffer, unless they are there already."""
+        self.reserve(name, values.nbytes)
+        content = values.tobytes()
+        if self._contents.get(name) != content:
+            self.device.write(self[name], values)
+            self._contents[name] = content
+
+    def send_records(self) -> None:
+        self.send("replications", self.records)
+
+    def lend_records(self) -> None:
+        """Send the records to kernels that will change them, until `fetch_records`."""
+        self.send_records()
+        del self._contents["replications"]
+
+    def fetch_records(self) -> None:
+        self.records = self.device.read(self["replications"], layout.REPLICATION, self.batch)
+        self._contents["replications"] = self.records.tobytes()
+
+    def blocks_for(self, chains: int, replications: int) -> int:
+        """Blocks per replication. Results do not depend on it: each loops over its share."""
+        to_fill = _BLOCKS_PER_MULTIPROCESSOR * self.device.multiprocessors // replications
+        return max(1, min(layout.parts(chains, _CHAINS_PER_BLOCK), to_fill, layout.MAX_BLOCKS))
+
+    def reserve_for_steps(self, sorts: int, point_bytes: int) -> None:
+        """Scratch for any choice of `blocks_for`."""
+        blocks = self.batch + _BLOCKS_PER_MULTIPROCESSOR * self.device.multiprocessors
+        self.reserve("lists", self.batch * layout.list_bytes(self.shape, max(sorts, 1)))
+        self.reserve("histograms", blocks * layout.histogram_bytes(1))
+        self.reserve("sums", blocks * 16)
+        self.reserve("points", self.batch * point_bytes)
+
+    def arguments(self, active: Counts, blocks: int) -> dict[str, Any]:
+        """Name the replications for the next launches, and return what any kernel may ask for."""
+        self.send("active", active.astype(np.uint32))
+        sizes = {"batch": self.batch, "slots": len(active), "blocks": blocks}
+        return self._buffers | self.shape._asdict() | sizes

@@ -1,0 +1,89 @@
+"""From a program to CUDA source, and to kernels on a device."""
+
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+from gpu_raresim._backends.contract import Order, Program
+from gpu_raresim._backends.cuda import kernels, layout
+from gpu_raresim._backends.cuda.device import Device
+from gpu_raresim._backends.lowering import inline_headers, lower
+
+
+@cache
+def engine_source() -> str:
+    sizes = {"RsReplication": layout.REPLICATION.itemsize, "RsPlan": layout.PLAN_BYTES}
+    checks = [f'static_assert(sizeof({name}) == {size}, "");\n' for name, size in sizes.items()]
+    return inline_headers('#include "cuda/engine.cu"\n' + "".join(checks))
+
+
+@dataclass(frozen=True)
+class Specialised:
+    """What the kernels of a program are compiled for. Constants and generators are not in it."""
+
+    source: str
+    sorts: int  # how many stable sorts a step takes
+    keys: int
+    branches: bool
+    clone_column: int  # layout.NONE if branch sets none
+    uniforms: int
+    generated: bool  # False if the points have no generators
+    chain_bytes: int  # in shared memory
+
+    def passes(self, capacity: int) -> int:
+        """The most radix passes that one sort can need; see rs_fit_key."""
+        if self.keys > 1:
+            return 4
+        return 2 if (capacity - 1).bit_length() <= 16 else 3
+
+    def shared_bytes(self, threads: int, room: int) -> int:
+        rank_bits = (room - 1).bit_length()
+        tables = layout.point_bytes(self.uniforms, rank_bits, self.generated) if room else 0
+        return layout.resident_bytes(self.chain_bytes, tables, threads, room)
+
+
+def specialise(program: Program) -> Specialised:
+    lowered, columns = lower(program), len(program.columns)
+    order = program.order if lowered.keys > 1 else Order.LEXICOGRAPHIC
+    generated = bool(program.points.generators.any())
+    # A key that equals a column, or an earlier key, needs no shared memory of its own.
+    same = lowered.graph.same_as[columns : columns + lowered.keys]
+    extra = sorted({output for output in same if output >= columns})
+    rows = [output if output < columns else columns + extra.index(output) for output in same]
+    macros = {
+        "DRAW": f"{int(program.points.draw)}u",
+        "GENERATED": int(generated),
+        "ORDER": f"{int(order)}u",
+        "EXTRA_KEYS": len(extra),
+        "KEY_ROW(k)": f"({''.join(f'(k) == {k} ? {row}u : ' for k, row in enumerate(rows))}0u)",
+    }
+    text = "".join(f"#define RS_{name} {value}\n" for name, value in macros.items())
+    cloning = lowered.branches and lowered.clone_column >= 0
+    return Specialised(
+        source=_inlined(f'{text}{lowered.prelude}#include "cuda/program.cu"\n'),
+        sorts=lowered.keys if order == Order.BATCH else min(lowered.keys, 1),
+        keys=lowered.keys,
+        branches=lowered.branches,
+        clone_column=lowered.clone_column if cloning else layout.NONE,
+        uniforms=program.uniforms,
+        generated=generated,
+        chain_bytes=layout.resident_chain_bytes(columns, len(extra)),
+    )
+
+
+_inlined = lru_cache(maxsize=64)(inline_headers)
+
+
+class Loaded:
+    """A program on a device: its kernels, constants and generators."""
+
+    def __init__(self, device: Device, program: Program) -> None:
+        self.form = specialise(program)
+        self.module = kernels.Module(device, self.form.source, kernels.PROGRAM)
+        self.data = device.copy_of(lower(program).graph.data)
+        self.generators = device.copy_of(program.points.generators)
+        shared = device.shared_bytes - layout.STATIC_SHARED_BYTES
+        device.allow_shared(self.module.kernels["rs_lead"], shared)
+        rooms = range(shared // self.form.chain_bytes // layout.WARP * layout.WARP, 0, -layout.WARP)
+        fitting = (r for r in rooms if self.form.shared_bytes(layout.THREADS, r) <= shared)
+        self.room = next(fitting, 0)
+        """The most chains that one block can hold; 0 if not even a warp of them fits."""

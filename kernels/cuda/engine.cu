@@ -1,0 +1,4 @@
+// The kernels that know no model. They are compiled once.
+#include "cuda/compact.cuh"
+#include "cuda/sort.cuh"
+#include "cuda/transfer.cuh"

@@ -1,0 +1,99 @@
+// One block for each replication. It either runs whole steps in shared memory, or leads a
+// grid-wide step: it prepares the points, and moves a sample of the chains to fit the key maps.
+// The second is the beginning of the first, and as one kernel they compile the rule only once.
+#pragma once
+#include "cuda/resident.cuh"
+
+// Tell the kernels that follow what to do, and enter the step in the replication's record.
+RS_FN void rs_plan_step(const RsPool& pool, RsReplication me, const RsFit& fit, u32* histograms) {
+    if (RS_KEYS) rs_clear_groups(rs_histogram(pool, histograms, 0));
+    if (threadIdx.x) return;
+    RsPlan* plan = pool.plan;
+    u32 passes = 0;
+    RS_ROLLED for (u32 k = 0; k != RS_KEYS; ++k) plan->maps[k] = fit.maps[k];
+    RS_ROLLED for (u32 k = 0; k != RS_SORTS; ++k) passes += rs_passes(plan->bits[k] = fit.bits[k]);
+    plan->before = me;
+    plan->totals = RsTotals{};
+    plan->count = me.live;
+    plan->order = rs_order_list(passes);
+    me.parents = RS_BRANCHES ? RS_LIST_PARENTS : rs_order_list(passes);
+    me.chain_steps += me.live;
+    ++me.step;
+    rs_swap(me.front, me.back);
+    *pool.replication = me;
+}
+
+// With `room` > 0, run up to `budget` steps, while at most `room` chains are alive. With `room` = 0,
+// lead one step for `step_blocks` blocks.
+RS_KERNEL rs_lead(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64* RS_RESTRICT params,
+                  const u64* RS_RESTRICT generators, u64* points, u32* histograms, i64 last,
+                  u32 hold, u32 step_blocks, u32 room, u32 budget) {
+    RS_DYNAMIC_SHARED(shared);
+    __shared__ RsFit fit;
+    __shared__ RsTotals totals;
+    __shared__ u64 warp_totals[RS_WARPS];
+    __shared__ u32 fault;
+    RsPool pool = RS_POOL;
+    RsReplication me = *pool.replication;
+    if (!me.live || me.step >= last || me.fault != RS_NONE) {
+        if (threadIdx.x == 0) pool.plan->count = 0;
+        return;
+    }
+    const bool leading = room == 0;
+    RsResident here = rs_resident(shared, room);
+    RsSource source = rs_source(pool, me);
+    u64* tables = leading ? points + (u64)pool.slot * RS_UNIFORMS * rs_table_words(32) : here.tables;
+    u64* scratch = (u64*)(here.counters + rs_warp() * RS_BINS);
+    u32 rows = 0;  // of `source`, once it is in shared memory
+    if (threadIdx.x == 0) fault = RS_NONE;
+
+    do {
+        const u32 count = me.live;
+        rs_prepare_points(tables, scratch, generators, me.stream, me.step, rs_bit_length(count - 1));
+        if (threadIdx.x == 0) totals = RsTotals{};
+        __syncthreads();
+
+        RsTotals mine{};
+        RS_EACH(i, 0, leading ? (RS_KEYS ? RS_SAMPLE : 0) : count) {
+            u64 out[RS_OUTPUTS];
+            const bool failed = rs_move(me, source, tables, data, params + (u64)pool.index * RS_PARAMS,
+                                        leading ? rs_sample_rank(i, count) : i, out);
+            if (leading) {
+                RS_EACH_KEY(k) fit.sample[k][i] = rs_finite_key(rs_from_bits(out[RS_COLUMNS + k]));
+            } else {
+                if (failed) atomicMin(&fault, i);
+                rs_keep(here, i, out);
+                if (RS_BRANCHES) rs_tally(mine, (u32)out[RS_OUTPUTS - 1]);
+            }
+        }
+        if (RS_BRANCHES && !leading && rs_warp() * 32 < count) rs_add_totals(&totals, mine);
+        __syncthreads();
+        me.fault = fault;
+        if (me.fault != RS_NONE) break;
+
+        const bool sorts = RS_KEYS && (leading || count > 1);
+        if (sorts) {
+            if (!leading) rs_sample_keys(here, fit, count);
+            rs_fit_keys(fit, count);
+        }
+        if (leading) {
+            pool.blocks = step_blocks;
+            rs_plan_step(pool, me, fit, histograms);
+            return;
+        }
+        if (sorts) rs_sort_resident(here, fit, count, warp_totals);
+        const u32* parents = sorts ? here.order : nullptr;
+        if (RS_BRANCHES)
+            parents = rs_branch_resident(here, pool, me, parents, rs_branch_of(me, totals, capacity, hold), warp_totals);
+
+        source = RsSource{here.moved, parents, room};
+        rs_swap(here.moved, here.idle);
+        rows = count;
+        me.chain_steps += count;
+        ++me.step;
+    } while (--budget && me.step < last && me.live && me.live <= room);
+
+    __syncthreads();
+    if (rows) rs_leave(pool, me, source, me.live ? rows : 0);
+    if (threadIdx.x == 0) *pool.replication = pool.plan->before = me;
+}

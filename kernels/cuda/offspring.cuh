@@ -1,0 +1,91 @@
+// Branching one tile of sorted chains, on either path.
+#pragma once
+#include "cuda/pool.cuh"
+
+RS_FN void rs_tally(RsTotals& totals, u32 copies) {
+    if (copies == RS_PARK) {
+        ++totals.parks;
+    } else {
+        totals.copies += copies;
+        totals.first_copies += rs_least(copies, RS_ONE_COPY);
+    }
+}
+
+// Whole warps call this. The sums are of integers, so the order of the atomics does not matter.
+RS_FN void rs_add_totals(RsTotals* shared, RsTotals mine) {
+    mine = RsTotals{rs_warp_sum(mine.copies), rs_warp_sum(mine.first_copies), rs_warp_sum(mine.parks)};
+    if (rs_lane()) return;
+    atomicAdd(&shared->copies, mine.copies);
+    atomicAdd(&shared->first_copies, mine.first_copies);
+    if (mine.parks) atomicAdd(&shared->parks, mine.parks);
+}
+
+RS_FN RsBranch rs_branch_of(const RsReplication& before, RsTotals totals, u32 capacity, u32 hold) {
+    return rs_plan_branch(totals.copies, totals.first_copies, before.parked + (u32)totals.parks,
+                          capacity, hold, before.stream, before.step);
+}
+
+// How far branch has come through the sorted chains.
+struct RsCursor {
+    u64 granted;
+    u32 parked;
+};
+
+RS_FN void rs_record_branch(RsReplication& replication, RsBranch branch, RsCursor end) {
+    replication.live = rs_bound(end.granted, branch);
+    replication.parked = end.parked;
+    replication.capped += branch.mode == RS_BRANCH_CAPPED;
+    replication.scale = rs_next_scale(replication.scale, branch);
+}
+
+struct RsColumns {
+    u64* words;
+    u32 pitch;
+};
+
+// Park chains, and correct the weights of those that were cut. `tile` comes with the expected
+// copies of the chains order[0], order[1], ..., and leaves with the rank at which the offspring of
+// each end. Returns the cursor after the tile.
+RS_FN RsCursor rs_scan_tile(u32* tile, const u32* order, u32 size, RsBranch branch, RsCursor cursor,
+                            RsColumns moved, RsColumns bank, u32 columns, u64* warp_totals) {
+    constexpr u32 PARKS = 48;  // one scan serves both sums: a tile's copies stay below 2^48
+    constexpr u64 COPIES = (1ull << PARKS) - 1;
+    const u32 share = rs_parts(size, blockDim.x) | 1;  // odd, so lanes use different banks
+    const u32 begin = rs_least(threadIdx.x * share, size), end = rs_least(begin + share, size);
+    u64 sum = 0;
+    RS_ROLLED for (u32 i = begin; i < end; ++i)
+        sum += tile[i] == RS_PARK ? 1ull << PARKS : rs_granted(tile[i], branch);
+    const RsScan scan = rs_block_scan(sum, rs_least(size, blockDim.x), warp_totals);
+    u64 running = cursor.granted + (scan.before & COPIES);
+    u32 parked = cursor.parked + (u32)(scan.before >> PARKS);
+    RS_ROLLED for (u32 i = begin; i < end; ++i) {
+        const u32 expected = tile[i];
+        u64* chain = moved.words + rs_at(order, i);
+        if (expected == RS_PARK) {
+            RS_ROLLED for (u64 column = 0; column < columns; ++column)
+                bank.words[column * bank.pitch + parked] = chain[column * moved.pitch];
+            ++parked;
+        } else {
+            const u32 granted = rs_granted(expected, branch);
+            if (granted != expected) *chain = rs_carry_weight(*chain, expected, granted);
+            running += granted;
+        }
+        tile[i] = rs_bound(running, branch);
+    }
+    __syncthreads();
+    return RsCursor{cursor.granted + (scan.total & COPIES), cursor.parked + (u32)(scan.total >> PARKS)};
+}
+
+// Each offspring, from rank `first` on, looks up its parent. So writes are consecutive, and the
+// threads share the work evenly even if one chain has all the copies.
+RS_FN void rs_list_parents(const u32* ends, const u32* order, u32 size, u32 first, u32* parents) {
+    RS_EACH(rank, first, ends[size - 1]) {
+        u32 low = 0, high = size - 1;
+        RS_ROLLED while (low < high) {
+            const u32 middle = (low + high) / 2;
+            if (ends[middle] > rank) high = middle;
+            else low = middle + 1;
+        }
+        parents[rank] = rs_at(order, low) | (rank == (low ? ends[low - 1] : first) ? 0 : RS_CLONE_BIT);
+    }
+}
