@@ -1,5 +1,60 @@
-"""Rare-event probabilities of Markov chains by splitting and array-RQMC."""
+"""Rare-event probabilities of Markov chains by splitting and array-RQMC, on GPUs and CPUs."""
 
+from gpu_raresim import catalog, dist
+from gpu_raresim._dynamics import (
+    BalancedBiasing,
+    DistanceBiasing,
+    ImportanceBiasing,
+    InverseBiasing,
+    NoLoopBiasing,
+    Rates,
+)
+from gpu_raresim._errors import BackendError, InputError, ModelError, RaresimError, TraceError
+from gpu_raresim._estimate import estimate
+from gpu_raresim._methods import (
+    AdaptiveSplitting,
+    Branching,
+    Direct,
+    FixedEffort,
+    FixedSplitting,
+    Restart,
+    WeightWindows,
+)
 from gpu_raresim._model import Chain, Expectation, Hitting, Jump, JumpChain
+from gpu_raresim._points import Classical, Lattice, MonteCarlo, Sobol, Stratified
+from gpu_raresim._results import Result
 
-__all__ = ["Chain", "Expectation", "Hitting", "Jump", "JumpChain"]
+__all__ = [
+    "AdaptiveSplitting",
+    "BackendError",
+    "BalancedBiasing",
+    "Branching",
+    "Chain",
+    "Classical",
+    "Direct",
+    "DistanceBiasing",
+    "Expectation",
+    "FixedEffort",
+    "FixedSplitting",
+    "Hitting",
+    "ImportanceBiasing",
+    "InputError",
+    "InverseBiasing",
+    "Jump",
+    "JumpChain",
+    "Lattice",
+    "ModelError",
+    "MonteCarlo",
+    "NoLoopBiasing",
+    "RaresimError",
+    "Rates",
+    "Restart",
+    "Result",
+    "Sobol",
+    "Stratified",
+    "TraceError",
+    "WeightWindows",
+    "catalog",
+    "dist",
+    "estimate",
+]

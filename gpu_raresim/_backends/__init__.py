@@ -1,1 +1,20 @@
-"""The places where the engine can run."""
+"""The places where the engine can run. Each is imported only when it is asked for."""
+
+from gpu_raresim._backends.contract import Backend
+
+NAMES = ("cuda", "cpu", "numpy")
+
+
+def open_backend(name: str, threads: int | None = None, device: int | None = None) -> Backend:
+    """The backend of that name. Raises BackendError, with the remedy, if it cannot run here."""
+    if name == "cuda":
+        from gpu_raresim._backends.cuda import CudaBackend
+
+        return CudaBackend(device)
+    if name == "cpu":
+        from gpu_raresim._backends.cpu import CpuBackend
+
+        return CpuBackend(threads)
+    from gpu_raresim._backends.numpy import NumpyBackend
+
+    return NumpyBackend()

@@ -61,7 +61,8 @@ def _lower(program: Program) -> Lowered:
         ]
 
     inputs: list[np.dtype] = [*program.columns.values(), *[FLOAT] * uniforms, INT, INT, INT, FLOAT]
-    graph = trace(flat_rule, inputs + [FLOAT] * len(program.params))
+    inputs += [FLOAT] * len(program.params)
+    graph = trace(flat_rule, inputs, uniforms=range(columns, columns + uniforms))
     names = list(program.outputs)
     clone_column = names.index("clone") if "clone" in names else -1
     macros = {

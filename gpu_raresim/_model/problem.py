@@ -61,7 +61,7 @@ class Expectation:
     """The mean of `payoff(state)` after `steps` steps.
 
     `sort_key` orders the chains under array-RQMC: one value or a tuple. By default it is the
-    state for a scalar, and otherwise the payoff, with ties broken by the state.
+    state's fields, in their order.
     """
 
     chain: Chain | JumpChain

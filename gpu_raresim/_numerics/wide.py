@@ -61,6 +61,11 @@ def plain_product(left: Any, right: Any) -> Any:
     return (m * n) * _power_of_two(e + f)
 
 
+def reciprocal(wide: Any) -> Any:
+    mantissa, exponent = _parts(wide)
+    return over(-exponent, mantissa)
+
+
 def near_exp2(power: Any) -> Any:
     """A wide number within 1e-5 of 2^power, and exactly that where `power` is whole.
 
@@ -75,3 +80,9 @@ def log(wide: Any) -> Any:
     """The natural logarithm of a wide number."""
     mantissa, exponent = _parts(wide)
     return np.log(mantissa) + exponent * np.log(2.0)
+
+
+def plain(wide: Any) -> Any:
+    """A wide number as a float, which may underflow to 0. For the host only."""
+    mantissa, exponent = _parts(wide)
+    return np.ldexp(mantissa, np.clip(exponent, -2000, 1022).astype(np.int32))

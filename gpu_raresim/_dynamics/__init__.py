@@ -1,0 +1,27 @@
+"""A problem as the methods see it: one checked, elementwise transition."""
+
+from gpu_raresim._dynamics.biasing import (
+    BalancedBiasing,
+    Biasing,
+    DistanceBiasing,
+    ImportanceBiasing,
+    InverseBiasing,
+    Rates,
+)
+from gpu_raresim._dynamics.no_loop import NoLoopBiasing
+from gpu_raresim._dynamics.probe import build_process
+from gpu_raresim._dynamics.process import Columns, Process, Transition
+
+__all__ = [
+    "BalancedBiasing",
+    "Biasing",
+    "Columns",
+    "DistanceBiasing",
+    "ImportanceBiasing",
+    "InverseBiasing",
+    "NoLoopBiasing",
+    "Process",
+    "Rates",
+    "Transition",
+    "build_process",
+]

@@ -1,0 +1,230 @@
+"""Importance sampling on a `JumpChain`: other probabilities for the next jump."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpu_raresim import _checks
+from gpu_raresim._dynamics.calls import State
+from gpu_raresim._dynamics.jumps import Exits, quotient, total
+from gpu_raresim._errors import InputError, ModelError
+from gpu_raresim._model import Hitting, Problem
+
+Proposal = Callable[[Exits, Any], list[Any]]
+"""Maps the ways out of a state, and the time or steps left, to a weight for each jump."""
+
+
+@dataclass(frozen=True)
+class Biasing:
+    """A change of measure. The likelihood ratio of each path is kept for the user."""
+
+    holding: ClassVar[str] = "true"
+    """Under a time limit, holding times are "true", the proposal's "own", or "forced": drawn to
+    end within the limit wherever no repair is under way."""
+
+    def proposal(self, problem: Problem) -> Proposal:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class _FailureBiasing(Biasing):
+    """Shares out anew the probability of failures and repairs. Other jumps keep their own."""
+
+    holding: ClassVar[str] = "forced"
+
+    def proposal(self, problem: Problem) -> Proposal:
+        def propose(exits: Exits, left: Any) -> list[Any]:
+            if "failure" not in exits.kinds:
+                raise InputError(
+                    f"{type(self).__name__} needs to know which jumps are failures. Give them as "
+                    'rs.Jump(rate, to, kind="failure"), and repairs as kind="repair".'
+                )
+            failing, repairing = exits.total_of("failure"), exits.total_of("repair")
+            both = (failing > 0) & (repairing > 0)
+            to_failures, to_repairs = self._budgets(failing, repairing)
+            groups = {
+                "failure": (np.where(both, to_failures, failing), self._failures(exits, problem)),
+                "repair": (np.where(both, to_repairs, repairing), self._repairs(exits)),
+            }
+            weights = list(exits.rates)
+            for budget, shares in groups.values():
+                unit = quotient(budget, total(list(shares.values())))
+                for k, share in shares.items():
+                    weights[k] = share * unit
+            return weights
+
+        return propose
+
+    def _budgets(self, failing: Any, repairing: Any) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def _failures(self, exits: Exits, problem: Problem) -> dict[int, Any]:
+        return _equal_shares(exits, "failure")
+
+    def _repairs(self, exits: Exits) -> dict[int, Any]:
+        return {k: exits.rates[k] for k, kind in enumerate(exits.kinds) if kind == "repair"}
+
+
+def _equal_shares(exits: Exits, wanted: str) -> dict[int, Any]:
+    jumps = (k for k, kind in enumerate(exits.kinds) if kind == wanted)
+    return {k: np.where(exits.rates[k] > 0, 1.0, 0.0) for k in jumps}
+
+
+@dataclass(frozen=True)
+class BalancedBiasing(_FailureBiasing):
+    """Balanced failure biasing (Shahabuddin, 1994).
+
+    The possible failures share the probability `rho` equally, and repairs the rest in proportion.
+    """
+
+    rho: float = 0.5
+
+    def __post_init__(self) -> None:
+        _checks.between("rho", self.rho, 0, 1)
+
+    def _budgets(self, failing: Any, repairing: Any) -> tuple[Any, Any]:
+        both = failing + repairing
+        return self.rho * both, (1 - self.rho) * both
+
+
+@dataclass(frozen=True)
+class InverseBiasing(_FailureBiasing):
+    """Inverse failure biasing (Papadopoulos, 1998).
+
+    Failures and repairs swap their total probabilities, and each kind shares its total equally.
+    """
+
+    def _budgets(self, failing: Any, repairing: Any) -> tuple[Any, Any]:
+        return repairing, failing
+
+    def _repairs(self, exits: Exits) -> dict[int, Any]:
+        return _equal_shares(exits, "repair")
+
+
+@dataclass(frozen=True)
+class DistanceBiasing(BalancedBiasing):
+    """Distance-based failure biasing, in the balanced form of L'Ecuyer and Tuffin (2006).
+
+    Args:
+        rho: The probability of a failure.
+        share: The part of that which goes to the failures that lead nearest the target. The
+            next nearest get the same part of the rest, and so on.
+        distance: How far a state is from the target. By default, minus the problem's score.
+    """
+
+    share: float = 0.8
+    distance: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.between("share", self.share, 0, 1)
+        _checks.function("distance", self.distance, "lambda x: 10 - x", optional=True)
+
+    def _failures(self, exits: Exits, problem: Problem) -> dict[int, Any]:
+        measure = self.distance or getattr(problem, "score", None)
+        if measure is None:
+            raise InputError("DistanceBiasing needs distance=, or a problem with a score.")
+        distances = {}
+        for k in _equal_shares(exits, "failure"):
+            there = exits.destination(k)
+            value = there.number("distance", measure(there.packed()))
+            finite = np.clip(value if self.distance else -value, -1e300, 1e300)
+            distances[k] = np.where(exits.rates[k] > 0, finite, np.inf)
+        farthest = reduce(
+            np.maximum, (np.where(d < np.inf, d, -np.inf) for d in distances.values())
+        )
+        tied = {
+            k: total([np.where(d == other, 1.0, 0.0) for other in distances.values()])
+            for k, d in distances.items()
+        }
+        shares = {}
+        for k, d in distances.items():
+            nearer = total([np.where(e < d, 1 / tied[j], 0.0) for j, e in distances.items()])
+            group = np.take((1 - self.share) ** np.arange(len(tied)), np.rint(nearer).astype(int))
+            group = np.where(d == farthest, group, group * self.share)
+            shares[k] = np.where(d < np.inf, group / tied[k], 0.0)
+        return shares
+
+
+@dataclass(frozen=True)
+class Rates(Biasing):
+    """Simulate with rates of your own, such as swapped arrival and service rates.
+
+    Args:
+        rates: Maps a state to a list with one rate for each of the chain's jumps. A jump that
+            the chain cannot make is never taken, whatever its rate here.
+        allow_zero: Say that a rate of 0 for a possible jump is meant. The estimate then leaves
+            out every path that takes that jump.
+    """
+
+    holding: ClassVar[str] = "own"
+    rates: Callable[[Any], Sequence[Any]]
+    allow_zero: bool = False
+
+    def __post_init__(self) -> None:
+        _checks.function("rates", self.rates, "lambda x: [4.0, 1.0]")
+
+    def proposal(self, problem: Problem) -> Proposal:
+        def propose(exits: Exits, left: Any) -> list[Any]:
+            given = self.rates(exits.state.packed())
+            if not isinstance(given, list | tuple) or len(given) != len(exits.rates):
+                raise ModelError(f"rates must give a list of {len(exits.rates)}: one per jump.")
+            weights = []
+            for k, (rate, true_rate) in enumerate(zip(given, exits.rates, strict=True)):
+                weight = exits.state.rate(f"rates(x)[{k}]", np.where(true_rate > 0, rate, 0.0))
+                if not self.allow_zero:
+                    exits.state.fail_if(
+                        (weight == 0) & (true_rate > 0),
+                        f"rates(x)[{k}] is 0 in the state {{state}}, where that jump is possible, "
+                        "so paths would be missed. Make it positive, or pass allow_zero=True if "
+                        "no path to the target takes it.",
+                    )
+                weights.append(weight)
+            return weights
+
+        return propose
+
+
+@dataclass(frozen=True)
+class ImportanceBiasing(Biasing):
+    """Weigh each jump by the importance of where it leads. The exact one gives zero variance.
+
+    Args:
+        log_importance: Approximates log P(target before stop | state). In the target and at
+            `stop` the known values are used, so no chain stops short of the target.
+        power: The importance is raised to this power; below 1 it is more cautious.
+    """
+
+    log_importance: Callable[..., Any]
+    power: float = 1.0
+
+    def __post_init__(self) -> None:
+        _checks.function("log_importance", self.log_importance, "lambda x: x - 10.0")
+        _checks.between("power", self.power, 0)
+
+    def proposal(self, problem: Problem) -> Proposal:
+        if not isinstance(problem, Hitting):
+            raise InputError("ImportanceBiasing needs an rs.Hitting problem.")
+
+        def log_gain(there: State, possible: Any, left: Any) -> Any:
+            hit = there.test("target", problem.target)
+            lost = ~possible | (there.test("stop", problem.stop) & ~hit if problem.stop else False)
+            value = there.log_importance(self.log_importance, left, ~(hit | lost))
+            value = np.where(hit, 0.0, self.power * np.clip(value, -1e6, 1e6))
+            return np.where(lost, -np.inf, value)
+
+        def propose(exits: Exits, left: Any) -> list[Any]:
+            logs = [log_gain(exits.destination(k), r > 0, left) for k, r in enumerate(exits.rates)]
+            best = np.maximum(reduce(np.maximum, logs), -1e300)
+            # The floor keeps every useful jump within reach of a 52-bit uniform.
+            weights = [
+                np.where(log > -np.inf, rate * np.exp(np.maximum(log - best, -300.0)), 0.0)
+                for rate, log in zip(exits.rates, logs, strict=True)
+            ]
+            floor = 1e-12 * total(weights)
+            return [np.where(weight > 0, np.maximum(weight, floor), 0.0) for weight in weights]
+
+        return propose

@@ -1,0 +1,146 @@
+"""A few trial steps in NumPy, to settle the state's types and to catch a wrong model early."""
+
+import inspect
+import random
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim._dynamics.biasing import Biasing
+from gpu_raresim._dynamics.process import Columns, Process, WiderFieldsError
+from gpu_raresim._errors import ModelError, RaresimError, TraceError
+from gpu_raresim._model import Expectation, Layout, Problem
+from gpu_raresim._model.state import FLOAT
+from gpu_raresim._tracing import trace, user_line
+
+_CHAINS, _STEPS = 37, 3
+
+
+def build_process(
+    problem: Problem, biasing: Biasing | None = None, timer: str | None = None
+) -> Process:
+    """The problem's process, with each field as wide as the step makes it."""
+    layout = Layout.of(problem.chain.start)
+    while True:
+        process = None
+        try:
+            with np.errstate(all="ignore"):
+                process = Process(problem, layout, biasing, timer)
+                _try_steps(process)
+            return process
+        except WiderFieldsError as wider:
+            layout = replace(layout, dtypes=wider.dtypes)
+        except RaresimError:
+            raise
+        except Exception as error:
+            if process is not None:
+                _explain_by_tracing(process)
+            hint = "A model gets arrays, one entry per chain, so it must be elementwise NumPy code."
+            if "Cannot cast ufunc" in str(error):
+                hint = "To add floats to a field in place, start it as a float: 0.0, not 0."
+            raise ModelError(
+                f"The model raised {type(error).__name__}: {error}\n  {user_line(error)}\n{hint}"
+            ) from error
+
+
+def _evaluate(process: Process, chain: Columns, u: Sequence[Any]) -> dict[str, Any]:
+    """Call each of the user's functions once."""
+    moved = process.step(chain, u)
+    going, problem = ~(moved.hit | moved.lost), process.problem
+    values = {**moved.chain, "going": going, "ratio": moved.ratio}
+    values["score"] = process.score(moved.chain, going)
+    state = process.state(moved.chain)
+    if problem.sort_key:
+        keys = problem.sort_key(state.packed())
+        for i, key in enumerate(keys if isinstance(keys, tuple | list) else [keys]):
+            values[f"key{i}"] = state.number("sort_key", key, going)
+    if isinstance(problem, Expectation):
+        # Before the last step the payoff may be undefined.
+        with suppress(IndexError, ModelError):
+            values["payoff"] = state.number("payoff", problem.payoff(state.packed()), False)
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _try_steps(process: Process) -> None:
+    problem, chain = process.problem, process.starts(_CHAINS)
+    if isinstance(problem, Expectation):
+        steps = min(problem.steps, _STEPS)
+    else:
+        steps = 0 if process.in_target(chain).all() or process.horizon == 0 else _STEPS
+    rng, generators = np.random.default_rng(0), list(_generators(problem, set(), depth=5))
+    for _ in range(steps):
+        count = len(chain["x0"])
+        u = rng.uniform(0.001, 0.999, (process.uniforms, count))
+        before = _states(generators)
+        first, again = (_evaluate(process, chain, u.copy()) for _ in range(2))
+        if _states(generators) != before or not _agree(first, again, slice(None)):
+            raise ModelError(
+                "The model draws random numbers of its own (np.random, a Generator or random), or "
+                "keeps state between calls. Take every draw from u: rs.dist.normal(u[0]), and so "
+                "on, and raise uniforms= as needed."
+            )
+        some = slice(None, None, -3)
+        part = _evaluate(process, {name: c[some] for name, c in chain.items()}, u[:, some])
+        if not _agree(first, part, some):
+            raise ModelError(
+                "The model mixes chains: what it gives for one chain depends on the others. Each "
+                "array holds one field of many chains, so use only elementwise operations, such "
+                "as np.maximum(x, y) for x.max(), and keep a vector as the fields of a tuple."
+            )
+        going = np.broadcast_to(first["going"], count)
+        if not going.any():
+            return
+        chain = {name: np.broadcast_to(first[name], count)[going] for name in process.columns}
+
+
+def _agree(whole: dict[str, Any], part: dict[str, Any], where: slice) -> bool:
+    return all(
+        np.allclose(value[where] if np.ndim(value) else value, part[name], 1e-9, 1e-12, True)
+        for name, value in whole.items()
+        if name in part
+    )
+
+
+def _generators(thing: Any, seen: set[int], depth: int) -> Iterator[Any]:
+    """The random generators that a model can reach through its closures, globals and attributes."""
+    if isinstance(thing, np.random.Generator | np.random.RandomState | random.Random):
+        yield thing
+    elif depth and id(thing) not in seen and not isinstance(thing, type | type(np)):
+        seen.add(id(thing))
+        children = [getattr(thing, "__self__", None), *getattr(thing, "__dict__", {}).values()]
+        if inspect.isfunction(thing):
+            children += [thing.__globals__.get(name) for name in thing.__code__.co_names]
+            children += thing.__defaults__ or ()
+            with suppress(ValueError):  # a cell that is not yet bound
+                children += [cell.cell_contents for cell in thing.__closure__ or ()]
+        for child in children:
+            yield from _generators(child, seen, depth - 1)
+
+
+def _states(generators: list[Any]) -> list[Any]:
+    def state(generator: Any) -> Any:
+        if isinstance(generator, np.random.Generator):
+            return repr(generator.bit_generator.state)
+        if hasattr(generator, "get_state"):
+            return repr(generator.get_state(legacy=False)["state"]["pos"])
+        return generator.getstate()
+
+    return [state(generator) for generator in (np.random, random, *generators)]
+
+
+def _explain_by_tracing(process: Process) -> None:
+    """Raise the tracer's error, if it has one: it knows the NumPy spelling to use."""
+
+    def step(inputs: list[Any]) -> list[Any]:
+        chain = dict(zip(process.columns, inputs, strict=False))
+        return list(_evaluate(process, chain, inputs[len(chain) :]).values())
+
+    try:
+        trace(step, [*process.columns.values(), *[FLOAT] * process.uniforms])
+    except TraceError as error:
+        raise error from None
+    except Exception:
+        return

@@ -1,0 +1,179 @@
+"""A batch of replications on some backend, with named columns and running totals."""
+
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_raresim._backends.contract import (
+    Backend,
+    Counts,
+    FaultError,
+    Floats,
+    Moments,
+    Population,
+    Program,
+    Run,
+    Shape,
+    Tally,
+)
+from gpu_raresim._backends.numpy.advance import advance
+from gpu_raresim._backends.words import from_words, to_words
+from gpu_raresim._errors import ModelError
+from gpu_raresim._numerics import philox, wide
+
+_SCOUT_AFTER, _SCOUTS = 1024, 32
+Params = Mapping[str, Any]
+
+
+class Ensemble:
+    """Runs programs on the chains of some replications. Close it to give the memory back."""
+
+    def __init__(
+        self, backend: Backend, shape: Shape, seed: int, purpose: int, replications: Counts
+    ) -> None:
+        self._backend, self._shape = backend, shape
+        self._seed, self._purpose, self.replications = seed, purpose, replications
+        self._population = backend.open(shape, len(replications))
+        self._columns: Mapping[str, np.dtype] = {}
+        self.size = len(replications)
+        self.steps, self.capped = np.zeros((2, self.size), np.int64)
+        self.scale = np.full(self.size, wide.ONE)
+        """A wide factor that all weights of a replication share."""
+
+    def close(self) -> None:
+        self._population.close()
+
+    @property
+    def live(self) -> Counts:
+        return np.array(self._population.live)
+
+    @property
+    def parked(self) -> Counts:
+        return np.array(self._population.parked)
+
+    def has(self, column: str) -> bool:
+        return column in self._columns
+
+    def streams(self, stage: int) -> philox.Words:
+        return philox.streams(self._seed, self.replications, stage, self._purpose)
+
+    def fill(self, columns: Mapping[str, np.dtype], values: Params, count: int) -> None:
+        """Start `count` equal chains in each replication. Columns without a value start at 0."""
+        self._columns = columns
+        words = [to_words(values.get(name, 0), dtype) for name, dtype in columns.items()]
+        self._population.fill(np.array(words), count)
+
+    def load(self, columns: Mapping[str, np.dtype], values: Params, counts: Counts) -> None:
+        """Start from the given chains, one replication after another."""
+        self._columns = columns
+        words = [to_words(values[name], dtype) for name, dtype in columns.items()]
+        self._population.load(np.array(words), counts)
+
+    def recall(self) -> None:
+        self._population.recall()
+
+    def drop_parked(self) -> None:
+        self._population.drop_parked()
+
+    def read(
+        self, *, parked: bool, limit: int | None = None
+    ) -> tuple[dict[str, NDArray[Any]], Counts]:
+        """Copy the chains, or an even sample of at most `limit` per replication, to the host."""
+        words, counts = self._population.read(parked, limit)
+        rows = zip(self._columns.items(), words, strict=True)
+        return {name: from_words(row, dtype) for (name, dtype), row in rows}, np.array(counts)
+
+    def moments(self, column: str, *, parked: bool) -> Moments:
+        index = list(self._columns).index(column)
+        return self._population.moments(index, parked, column == "weight")
+
+    def regroup(self, program: Program, stage: int, params: Params, hold: int = 0) -> None:
+        """One pass of a program that takes no step of the model."""
+        self._run(program, self._request(program, stage, params, 0, 1, hold))
+
+    def advance(
+        self, program: Program, stage: int, params: Params, first: int, last: int, hold: int = 0
+    ) -> None:
+        """Lock-steps `first` to `last - 1`."""
+        self.steps += self._run(program, self._request(program, stage, params, first, last, hold))
+
+    def finish(
+        self,
+        program: Program,
+        stage: int,
+        params: Params,
+        limit: int,
+        first: int = 0,
+        drain: Callable[[], None] | None = None,
+    ) -> None:
+        """Advance until no chain is alive. `drain` may take the parked ones out along the way.
+
+        It is called at fixed steps, so a replication never depends on the rest of its batch.
+        """
+        crowd, scouted = max(self.live.sum() // 8, 4096), False
+        while self.live.any():
+            if first >= limit:
+                raise _endless(limit)
+            if first >= _SCOUT_AFTER and not scouted and self.live.sum() > crowd:
+                self._scout(program, self._request(program, stage, params, first, limit, 0))
+                scouted = True
+            last = min(first + (max(64, first // 4) if drain else max(_SCOUT_AFTER, first)), limit)
+            self.advance(program, stage, params, first, last)
+            first = last
+            if drain:
+                drain()
+
+    def _request(
+        self, program: Program, stage: int, params: Params, first: int, last: int, hold: int
+    ) -> Run:
+        table: Floats = np.empty((self.size, len(program.params)))
+        for i, name in enumerate(program.params):
+            table[:, i] = params[name]
+        return Run(self.streams(stage), table, first, last, self.scale, hold)
+
+    def _run(self, program: Program, run: Run) -> Counts:
+        tally = _checked_run(self._population, program, run)
+        self._columns, self.scale = program.outputs, np.array(tally.scale)
+        self.capped += tally.capped
+        return tally.steps
+
+    def _scout(self, program: Program, run: Run) -> None:
+        """Send a few chains ahead, so that a model that never stops fails in seconds."""
+        words, counts = self._population.read(False, _SCOUTS)
+        r = int(counts.argmax())
+        own = slice(r, r + 1)
+        alone = run._replace(streams=run.streams[own], params=run.params[own], scale=run.scale[own])
+        with closing(self._backend.open(self._shape._replace(capacity=4 * _SCOUTS), 1)) as scouts:
+            scouts.load(words[:, counts[:r].sum() :][:, : counts[r]].copy(), counts[own])
+            _checked_run(scouts, program, alone)
+            if scouts.live.any():
+                raise _endless(run.last)
+
+
+def _checked_run(population: Population, program: Program, run: Run) -> Tally:
+    """Run; if compiled code finds a fault, replay that chain in NumPy, which says what it is."""
+    try:
+        return population.run(program, run)
+    except FaultError as fault:
+        owner, rank = np.array([fault.replication]), np.array([fault.rank])
+        rank_bits = np.full(len(run.streams), (fault.count - 1).bit_length())
+        words = np.array(fault.words, np.uint64).reshape(-1, 1)
+        with np.errstate(all="ignore"):
+            advance(program, run, fault.step, words, rank_bits, owner, rank)
+        columns = zip(program.columns.items(), words, strict=True)
+        chain = {name: from_words(row, dtype).item() for (name, dtype), row in columns}
+        raise ModelError(
+            f"The compiled model gave NaN, a bad rate or an index outside a table from {chain}, "
+            'though NumPy rounds just clear of it. Guard that edge, or use backend="numpy".'
+        ) from None
+
+
+def _endless(limit: int) -> ModelError:
+    return ModelError(
+        f"Some chains had neither hit the target nor stopped after {limit:,} steps. Give the "
+        "problem a stop that every chain reaches, or a horizon. If paths really are that long, "
+        "raise max_steps."
+    )

@@ -1,0 +1,108 @@
+"""The one call that most users need."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+from gpu_raresim import _checks
+from gpu_raresim._errors import InputError
+from gpu_raresim._estimate import tolerance
+from gpu_raresim._estimate.plan import Plan, prepare, summarise
+from gpu_raresim._estimate.worker import Progress, Worker
+from gpu_raresim._methods import Method, Pilot
+from gpu_raresim._model import Hitting, Problem
+from gpu_raresim._points import Points
+from gpu_raresim._results import Result, Summary
+
+DEFAULT_REPLICATIONS, MAX_REPLICATIONS = 20, 2**24
+
+
+def estimate(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    n: int | None = None,
+    replications: int | None = None,
+    rtol: float | None = None,
+    points: str | Points | None = None,
+    backend: str = "auto",
+    seed: int | None = None,
+    progress: Progress | None = None,
+    time_budget: float | None = None,
+    entrance: int = 0,
+    threads: int | None = None,
+    device: int | None = None,
+    client: Any = None,
+) -> Result:
+    """Estimate a probability or a mean, with a 95% interval.
+
+    Args:
+        problem: An `rs.Hitting` or an `rs.Expectation`.
+        method: How to estimate it. None lets pilot runs learn an importance function and choose.
+        n: Chains per replication; 2^14 by default.
+        replications: Independent estimates, whose spread gives the interval; 20 by default.
+        rtol: Go on until the interval's half-width is at most this share of the value. It grows
+            n, or the replications if n is given.
+        points: "mc", "sobol", "lattice", "stratified", "classical", or an object such as
+            `rs.Sobol(sort="batch")`. None takes the best for the method.
+        backend: "cuda", "cpu", "numpy", or "auto" for the first of these that works.
+        seed: From 0 to 2^64 - 1. By default one is drawn, and the result records it.
+        progress: Called as `progress(done, total)`, counting replications.
+        time_budget: Seconds after which no more work is started. Pilots and two replications
+            always run.
+        entrance: Keep about this many states per level, in `result.levels`.
+        threads: For the cpu backend; by default, every core that this process may use.
+        device: The number of the GPU, for the cuda backend.
+        client: A Dask client, or a scheduler's address, to spread the replications over.
+    """
+    began = time.perf_counter()
+    _checks.function("progress", progress, "lambda done, total: print(done)", optional=True)
+    worker = Worker(progress, client)
+    if time_budget is not None:
+        worker.deadline = began + _checks.between("time_budget", time_budget, 0)
+    if replications is not None:
+        replications = _checks.whole("replications", replications, 1, MAX_REPLICATIONS)
+    if rtol is not None:
+        rtol = _checks.between("rtol", rtol, 1e-13, 1)
+        if replications is not None and (n is not None or replications < 2):
+            raise InputError(
+                "rtol needs n or replications left free to grow, and at least 2 replications. "
+                "Leave out replications, or rtol."
+            )
+    entrance = _checks.whole("entrance", 1000 if entrance is True else entrance or 0, 0)
+    if entrance and not isinstance(problem, Hitting):
+        raise InputError("entrance needs an rs.Hitting problem; leave it out.")
+    options = {"points": points, "backend": backend, "threads": threads, "device": device}
+    plan = prepare(problem, method, n=n, seed=seed, **options)  # type: ignore[arg-type]
+    count = replications or DEFAULT_REPLICATIONS
+    plan, notes = replace(plan, samples=math.ceil(entrance / count)), []
+    if rtol is None:
+        found = worker.run(plan, 0, count)
+        if len(found) < count:
+            notes.append(f"The time budget allowed only {len(found)} of {count} replications.")
+    else:
+        start = replace(plan, n=tolerance.FIRST_N) if n is None else plan
+        plan, found = tolerance.reach(start, worker, rtol, replications, fixed_n=n is not None)
+        if not (width := Summary.of(found).relative_half_width) <= rtol and plan.known is None:
+            reached = (
+                f"the interval is +/- {width:.2g} of the value" if width > 0 else "no interval"
+            )
+            notes.append(
+                f"The tolerance rtol={rtol:g} was missed, with {reached}. Allow a larger "
+                "time_budget or more replications, or ask for a looser rtol."
+            )
+    result = summarise(plan, found, 0.0)
+    if result.log_value == -math.inf and len(result.levels) == 1:
+        notes += _how_far(plan)
+    return replace(result, warnings=result.warnings + notes, seconds=time.perf_counter() - began)
+
+
+def _how_far(plan: Plan) -> list[str]:
+    """After a run without levels found nothing, name the level where the way ends."""
+    if getattr(plan.problem, "score", None) is None:
+        return []
+    profile = Pilot(plan.problem, plan.placement.open(), plan.seed).profile(plan.method.biasing)
+    if profile.log_target > -math.inf:
+        return ["A pilot with adaptive levels did reach the target: try rs.FixedEffort()."]
+    return [f"A pilot with adaptive levels got no further than level {profile.scores[-1]:g}."]

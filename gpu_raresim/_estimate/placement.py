@@ -1,0 +1,91 @@
+"""Which backend runs a job, and whether the job fits on it."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import TypeVar
+
+from gpu_raresim import _checks
+from gpu_raresim._backends import NAMES, open_backend
+from gpu_raresim._backends.contract import MAX_CAPACITY
+from gpu_raresim._engine import Backend, Shape
+from gpu_raresim._errors import BackendError, InputError, TraceError
+
+T = TypeVar("T")
+_log = logging.getLogger("gpu_raresim")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A backend, by name or as an object, and its options."""
+
+    backend: str | Backend = "auto"
+    threads: int | None = None
+    device: int | None = None
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.backend, "batch_size"):
+            _checks.one_of("backend", self.backend, ("auto", *NAMES))
+        if self.threads is not None:
+            object.__setattr__(self, "threads", _checks.whole("threads", self.threads, 1, 1024))
+        if self.device is not None:
+            object.__setattr__(self, "device", _checks.whole("device", self.device, 0))
+        if self.threads is not None and self.device is not None:
+            raise InputError("threads is for the cpu backend and device for cuda; give only one.")
+        for option, owner in (("threads", "cpu"), ("device", "cuda")):
+            if getattr(self, option) is not None and self.backend not in ("auto", owner):
+                raise InputError(f'{option} applies only to backend="{owner}"; leave it out.')
+
+    @property
+    def name(self) -> str:
+        return self.backend if isinstance(self.backend, str) else self.backend.name
+
+    def open(self) -> Backend:
+        if isinstance(self.backend, str):
+            return open_backend(self.backend, self.threads, self.device)
+        return self.backend
+
+    def first_that_works(self, work: Callable[["Placement", list[str]], T]) -> T:
+        """Do `work` on this backend, or under "auto" on each in turn, with notes for the user."""
+        if self.backend != "auto":
+            return work(self, [])
+        if self.device is not None or self.threads is not None:
+            name = "cpu" if self.device is None else "cuda"
+            return work(Placement(name, self.threads, self.device), [])
+        notes, reasons = [], []
+        for name in NAMES[:-1]:
+            try:
+                Placement(name).open()
+                _notify_once(name, *reasons)
+                return work(Placement(name), notes)
+            except BackendError as error:
+                reasons.append(f"Not {name}: {error}")
+            except TraceError as error:
+                notes.append(
+                    f"The model cannot be compiled, so it ran on the slower numpy backend. {error}"
+                )
+                reasons = [f"The model cannot be compiled: {error}"]
+                break
+        _notify_once("numpy", *reasons)
+        return work(Placement("numpy"), notes)
+
+
+@cache
+def _notify_once(name: str, *reasons: str) -> None:
+    if reasons:
+        _log.warning("gpu-raresim: using the %s backend. %s", name, " ".join(reasons))
+
+
+def largest_n(shape_of: Callable[[int], Shape], backend: Backend, most: int) -> int:
+    """The largest n, up to `most`, whose replication fits on the backend."""
+
+    def fits(n: int) -> bool:
+        shape = shape_of(n)
+        return shape.capacity <= MAX_CAPACITY and backend.batch_size(shape, 1) > 0
+
+    low, high = (most, most) if fits(most) else (0, most - 1)
+    while low < high:
+        middle = (low + high + 1) // 2
+        low, high = (middle, high) if fits(middle) else (low, middle - 1)
+    return low

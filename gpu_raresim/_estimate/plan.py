@@ -1,0 +1,181 @@
+"""A job with every choice made, so that its replications can run anywhere and in any order."""
+
+import math
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim import _checks
+from gpu_raresim._backends.lowering import lower
+from gpu_raresim._dynamics import Process, build_process
+from gpu_raresim._engine import Backend, Shape
+from gpu_raresim._errors import BackendError, InputError
+from gpu_raresim._estimate.placement import Placement, largest_n
+from gpu_raresim._learning import choose
+from gpu_raresim._methods import Direct, Method, Pilot, Replication, Setup, Simulator, replicate
+from gpu_raresim._methods.runner import REAL
+from gpu_raresim._model import Hitting, Problem
+from gpu_raresim._points import Points, resolve
+from gpu_raresim._points.sets import ArrayPoints
+from gpu_raresim._results import Result, Summary
+from gpu_raresim._results.diagnostics import diagnose
+from gpu_raresim._results.levels import level_statistics
+
+DEFAULT_N, MAX_N = 2**14, 2**30
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that a replication depends on, but its number."""
+
+    problem: Problem
+    method: Method
+    points: Points
+    n: int
+    seed: int
+    placement: Placement
+    pilot_steps: int = 0
+    notes: tuple[str, ...] = ()
+    samples: int = 0  # states to keep per level and replication
+    timer: str | None = None
+    known: float | None = None  # the answer, where no step is needed to find it
+
+    @property
+    def backend(self) -> str:
+        return self.placement.name
+
+    def process(self) -> Process:
+        return build_process(self.problem, self.method.biasing, self.timer)
+
+    def simulator(self) -> Simulator:
+        return self.method._simulator(Setup(self.process(), self.points, self.n, self.samples))
+
+    def largest_n(self, backend: Backend, most: int) -> int:
+        process = self.process()
+
+        def shape_of(n: int) -> Shape:
+            return self.method._simulator(Setup(process, self.points, n)).shape
+
+        return largest_n(shape_of, backend, most)
+
+
+def _draft(problem: Any, method: Any, n: Any, points: Any) -> tuple[Plan, Simulator]:
+    """Check the arguments and the model. Without a method, the draft has the simplest one."""
+    if not isinstance(problem, Problem):
+        hint = " Call it first: rs.catalog.ou(), say." if callable(problem) else ""
+        raise InputError(f"problem must be an rs.Hitting or rs.Expectation; got {problem!r}.{hint}")
+    if method is not None and not isinstance(method, Method):
+        raise InputError(
+            f"method must be None or a method object, such as rs.FixedEffort(); got {method!r}."
+        )
+    n = DEFAULT_N if n is None else _checks.whole("n", n, 1, MAX_N)
+    method = method or Direct()
+    process = build_process(problem, method.biasing)
+    points = method._default_points(process) if points is None else resolve(points)
+    method._check(process, points)
+    known = None
+    if isinstance(problem, Hitting):
+        inside = process.in_target(process.starts()).all()
+        known = 1.0 if inside else 0.0 if problem.horizon == 0 else None
+    plan = Plan(problem, method, points, n, 0, Placement(), known=known)
+    return plan, method._simulator(Setup(process, points, n))
+
+
+def check(problem: Any, method: Any = None, *, n: Any = None, points: Any = None) -> int:
+    """Refuse bad input without simulating. Returns about how many bytes one replication takes."""
+    shape = _draft(problem, method, n, points)[1].shape
+    return shape.capacity * (8 * shape.columns * (2 + shape.branches) + 24)
+
+
+def checked_seed(seed: Any) -> int:
+    return secrets.randbits(32) if seed is None else _checks.whole("seed", seed, 0, 2**64 - 1)
+
+
+def prepare(
+    problem: Any,
+    method: Any = None,
+    *,
+    n: Any = None,
+    points: Any = None,
+    backend: Any = "auto",
+    seed: Any = None,
+    threads: int | None = None,
+    device: int | None = None,
+) -> Plan:
+    """Check everything, pick the backend, and let pilots make the choices that are left open."""
+    wanted, seed = Placement(backend, threads, device), checked_seed(seed)
+    draft, sketch = _draft(problem, method, n, points)
+
+    def settle(placement: Placement, notes: list[str]) -> Plan:
+        opened = placement.open()
+        plan = replace(draft, seed=seed, placement=placement, notes=tuple(notes))
+        if plan.known is not None:
+            return plan
+        _admit(plan, sketch, opened)
+        pilot = Pilot(problem, opened, seed)
+        if method is None:
+            chosen, best = choose(pilot, plan.n, None if points is None else plan.points)
+            plan = replace(plan, method=chosen, points=best)
+        else:
+            plan = replace(plan, method=method._tuned(pilot))
+        if pilot.steps:
+            _admit(plan, plan.simulator(), opened)
+        return replace(plan, pilot_steps=pilot.steps)
+
+    return wanted.first_that_works(settle)
+
+
+def _admit(plan: Plan, simulator: Simulator, backend: Backend) -> None:
+    """Refuse, before any work, a job that the backend cannot compile or hold."""
+    if backend.name != "numpy":
+        for program in simulator.programs:
+            lower(program)
+    if not largest_n(lambda n: simulator.shape, backend, 1):
+        raise BackendError(
+            f"n={plan.n:,} does not fit in the memory of the {backend.name} backend. The largest n "
+            f"that does is {plan.largest_n(backend, plan.n):,}; add replications for the rest."
+        )
+
+
+def batches(plan: Plan, first: int, count: int) -> Iterator[list[Replication]]:
+    """Replications `first` to `first + count - 1`, as they finish."""
+    if plan.known is not None:
+        return iter([[Replication(plan.known, 0.0 if plan.known else -math.inf, 0)] * count])
+    return replicate(plan.simulator(), plan.placement.open(), plan.seed, REAL, first, count)
+
+
+def run(plan: Plan, first: int, count: int) -> list[Replication]:
+    return [replication for batch in batches(plan, first, count) for replication in batch]
+
+
+def summarise(plan: Plan, replications: Sequence[Replication], seconds: float) -> Result:
+    summary, process = Summary.of(replications), plan.process()
+    unit, levels = math.exp(summary.log_unit), level_statistics(replications, process)
+    stderr, half_width, warnings = 0.0, 0.0, list(plan.notes)
+    if plan.known is None:
+        stderr, half_width = summary.stderr, summary.half_width
+        array = isinstance(plan.points, ArrayPoints)
+        warnings += plan.method._caveats()
+        warnings += diagnose(replications, levels, plan.n, weighted=process.weighted, array=array)
+    return Result(
+        value=summary.mean * unit,
+        log_value=summary.log_mean,
+        stderr=stderr * unit,
+        ci=((summary.mean - half_width) * unit, (summary.mean + half_width) * unit),
+        relative_error=stderr / abs(summary.mean) if summary.mean else stderr and math.nan,
+        estimates=np.array([r.value for r in replications]),
+        log_estimates=np.array([r.log_value for r in replications]),
+        n=plan.n,
+        steps=sum(r.steps for r in replications),
+        pilot_steps=plan.pilot_steps,
+        seconds=seconds,
+        backend=plan.backend,
+        seed=plan.seed,
+        method=plan.method,
+        points=plan.points,
+        levels=levels,
+        warnings=warnings,
+    )

@@ -1,0 +1,137 @@
+"""Adding up the weights of the chains that reach a level."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_raresim._engine import Counts, Ensemble, Floats
+from gpu_raresim._methods.replication import Replication, Sample, Stage
+from gpu_raresim._methods.setup import Setup
+from gpu_raresim._numerics import wide
+
+_KINSHIP_SAMPLE = 512
+_NO_EXPONENT = -1e15
+
+
+class Arrivals:
+    """Sums over parked chains, per replication, in units of `unit * 2^exponent`.
+
+    Args:
+        unit: The wide factor that turns a weight into its share of a probability.
+        final: These chains hit the target, so their ancestry is worth a look.
+    """
+
+    def __init__(self, setup: Setup, unit: Floats, *, final: bool) -> None:
+        self._setup, self._unit, self._final = setup, unit, final
+        self.count = np.zeros(len(unit), np.int64)
+        self.exponent = np.full(len(unit), _NO_EXPONENT)
+        self._total, self._squares, self._largest = np.zeros((3, len(unit)))
+        self._seen: list[Sample] = []
+
+    def add_parked(self, ensemble: Ensemble) -> None:
+        counts = ensemble.parked
+        if not counts.any():
+            return
+        self._add(counts, *ensemble.moments("weight", parked=True))
+        wanted = ensemble.has("ratio") or (self._final and ensemble.has("root"))
+        if limit := self._setup.samples or wanted * _KINSHIP_SAMPLE:
+            chains, read = ensemble.read(parked=True, limit=limit)
+            self._keep(chains, read, counts / np.maximum(read, 1))
+
+    def add_chains(self, chains: Sample, counts: Counts) -> None:
+        """Add chains that are on the host, one replication after another."""
+        owner, maximum = np.repeat(np.arange(len(counts)), counts), np.full(len(counts), -np.inf)
+        np.maximum.at(maximum, owner, chains["weight"])
+        plain = wide.plain(chains["weight"] - np.floor(maximum)[owner])
+        self._add(counts, maximum, *(np.bincount(owner, x, len(counts)) for x in (plain, plain**2)))
+        self._keep(chains, counts, np.ones(len(counts)))
+
+    def _add(self, counts: Counts, maximum: Floats, total: Floats, squares: Floats) -> None:
+        maximum = np.where(counts > 0, maximum, _NO_EXPONENT)
+        exponent = np.maximum(self.exponent, np.floor(maximum))
+        old, new = np.exp2(self.exponent - exponent), np.exp2(np.floor(maximum) - exponent)
+        self._total = self._total * old + total * new
+        self._squares = self._squares * old**2 + squares * new**2
+        self._largest = np.maximum(self._largest * old, wide.plain(maximum - exponent))
+        self.count, self.exponent = self.count + counts, exponent
+
+    def _keep(self, chains: Sample, counts: Counts, stride: Floats) -> None:
+        owner = np.repeat(np.arange(len(counts)), counts)
+        log_stake = (
+            wide.log(chains["weight"]) + (wide.log(self._unit) + np.log(stride + 1e-300))[owner]
+        )
+        log_ratio = wide.log(chains["ratio"]) if "ratio" in chains else np.zeros(len(owner))
+        names = ["root", *self._setup.process.columns] if self._setup.samples else ["root"]
+        kept = {name: chains[name] for name in names if name in chains}
+        kept |= {"owner": owner, "log_weight": log_stake + log_ratio, "log_ratio": log_ratio}
+        self._seen.append(kept)
+
+    def _pooled(self) -> Sample:
+        return {name: np.concatenate([s[name] for s in self._seen]) for name in self._seen[0]}
+
+    def _log_total(self) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log(self._total) + self.exponent * np.log(2.0) + wide.log(self._unit)
+
+    def stages(self, level: float | None, steps: Counts) -> list[Stage]:
+        log_probability = self._log_total()
+        if self._seen and not self._final:
+            # Part of the weight may still sit in the ratio column; a sample is enough for a report.
+            seen = self._pooled()
+            sums = np.full((2, len(steps)), -np.inf)
+            np.logaddexp.at(sums[0], seen["owner"], seen["log_weight"])
+            np.logaddexp.at(sums[1], seen["owner"], seen["log_weight"] - seen["log_ratio"])
+            log_probability += np.subtract(*np.where(self.count > 0, sums, 0.0))
+        columns = self.count.tolist(), log_probability.tolist(), steps.tolist()
+        return [Stage(level, *row) for row in zip(*columns, strict=True)]
+
+    def samples(self) -> list[Sample]:
+        """For each replication, the sampled chains."""
+        if not (self._setup.samples and self._seen):
+            return [{}] * len(self.count)
+        seen = self._pooled()
+        order = np.argsort(seen["owner"], kind="stable")
+        parts = np.split(
+            order, np.searchsorted(seen["owner"][order], np.arange(1, len(self.count)))
+        )
+        names = [*self._setup.process.columns, "log_weight"]
+        return [{name: seen[name][part] for name in names} for part in parts]
+
+    def _kinship(self) -> Floats:
+        if not (self._seen and "root" in self._seen[0]):
+            return np.zeros(len(self.count))
+        seen, size = self._pooled(), len(self.count)
+        owner = seen["owner"]
+        share = np.exp(seen["log_weight"] - self._log_total()[owner])
+        share /= np.maximum(np.bincount(owner, share, size), 1e-300)[owner]
+        families, family = np.unique(owner << 32 | seen["root"], return_inverse=True)
+        together = np.bincount(families >> 32, np.bincount(family, share) ** 2, size)
+        return np.maximum(together - np.bincount(owner, share**2, size), 0.0)
+
+    def replications(
+        self,
+        ensemble: Ensemble,
+        stages: Sequence[Sequence[Stage]],
+        earlier_samples: Sequence[Sequence[Sample]] = (),
+    ) -> list[Replication]:
+        """The final records. `stages` and `earlier_samples` go level by level."""
+        mantissa = wide.plain(self._unit - np.floor(self._unit))
+        exponent = np.clip(self.exponent + np.floor(self._unit), -3000, 3000).astype(np.int32)
+        total = np.where(self.count > 0, self._total, 1.0)
+        with np.errstate(over="ignore"):
+            values = np.ldexp(self._total * mantissa, exponent)
+        columns = (
+            values.tolist(),
+            self._log_total().tolist(),
+            ensemble.steps.tolist(),
+            zip(*stages, strict=True),
+            np.where(self.count > 0, self._largest / total, 0.0).tolist(),
+            (self._squares / total**2).tolist(),
+            self._kinship().tolist(),
+            ensemble.capped.tolist(),
+        )
+        samples = zip(*earlier_samples, self.samples(), strict=True)
+        return [
+            Replication(*row, samples=own if self._setup.samples else ())  # type: ignore[misc]
+            for *row, own in zip(*columns, samples, strict=True)
+        ]

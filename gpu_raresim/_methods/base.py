@@ -1,0 +1,78 @@
+"""What every method has in common."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol, Self
+
+from gpu_raresim._dynamics import Biasing, Process
+from gpu_raresim._engine import Ensemble, Program, Shape
+from gpu_raresim._errors import InputError
+from gpu_raresim._methods.replication import Replication
+from gpu_raresim._methods.setup import Setup
+from gpu_raresim._model import Hitting
+from gpu_raresim._points import Classical, Lattice, Points, Sobol
+
+if TYPE_CHECKING:
+    from gpu_raresim._methods.pilot import Pilot
+
+
+class Simulator(Protocol):
+    """A method bound to a problem, a point set and a size."""
+
+    shape: Shape
+    programs: tuple[Program, ...]
+
+    def simulate(self, ensemble: Ensemble) -> list[Replication]: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """An unbiased estimator. `biasing` adds importance sampling on a `JumpChain`."""
+
+    biasing: Biasing | None = None
+
+    def __post_init__(self) -> None:
+        if self.biasing is not None and not isinstance(self.biasing, Biasing):
+            raise InputError(
+                "biasing must be a scheme such as rs.BalancedBiasing() or rs.Rates(...); "
+                f"got {self.biasing!r}."
+            )
+
+    def _check(self, process: Process, points: Points) -> None:
+        """Refuse a problem or a point set that this method cannot honour."""
+        if not isinstance(process.problem, Hitting):
+            raise InputError(f"{self._name} needs an rs.Hitting problem; use rs.Direct() here.")
+        if isinstance(points, Classical) and not self._keeps_paths():
+            raise InputError(
+                f'points="classical" gives each path one point, but {self._name} as set here '
+                "makes a varying number of paths. Use rs.Direct(), or rs.FixedEffort() with equal "
+                'effort and a truncation without resplits, such as None or "periodic".'
+            )
+
+    def _keeps_paths(self) -> bool:
+        """Whether every run of chains starts with n of them, and never splits one."""
+        return False
+
+    def _default_points(self, process: Process) -> Points:
+        return Lattice() if process.uniforms == 1 and not process.weighted else Sobol()
+
+    def _tuned(self, pilot: "Pilot") -> Self:
+        """This method, with every choice that was left open made by pilot runs."""
+        return self
+
+    def _simulator(self, setup: Setup) -> Simulator:
+        """Bind a tuned method. An untuned one gives a simulator that is good for its shape."""
+        raise NotImplementedError
+
+    def _caveats(self) -> list[str]:
+        return []
+
+    def _need_score(self, process: Process) -> None:
+        if process.hitting.score is None:
+            raise InputError(
+                f"{self._name} needs a score, which says how near the target a state is. "
+                "Pass one to rs.Hitting, such as score=lambda x: x, or use rs.Direct()."
+            )
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__

@@ -1,0 +1,80 @@
+"""Multilevel splitting with fixed factors (LDT 2007, section 2.2)."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+from gpu_raresim._dynamics import Process
+from gpu_raresim._methods import truncation as truncations
+from gpu_raresim._methods.base import Method, Simulator
+from gpu_raresim._methods.levels import (
+    Factors,
+    Levels,
+    checked_factors,
+    checked_levels,
+    known,
+    per_level,
+)
+from gpu_raresim._methods.setup import Setup
+from gpu_raresim._methods.stages import Stages
+from gpu_raresim._points import Points
+
+if TYPE_CHECKING:
+    from gpu_raresim._methods.pilot import Pilot
+
+
+@dataclass(frozen=True)
+class ByFactors(Method):
+    """What the methods that split by a given factor at each level share."""
+
+    levels: Levels = None
+    factors: Factors = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "levels", checked_levels(self.levels))
+        object.__setattr__(self, "factors", checked_factors(self.factors, self.levels))
+
+    def _check(self, process: Process, points: Points) -> None:
+        super()._check(process, points)
+        self._need_score(process)
+
+    def _tuned(self, pilot: "Pilot") -> Self:
+        # One factor for all levels suits levels that one chain in that many passes.
+        share = 1 / max(self.factors, 1.1) if isinstance(self.factors, float) else 0.4
+        levels, factors = pilot.levels(self.levels, self.biasing, share), self.factors
+        if factors is None:
+            factors = tuple((1 / pilot.profile(self.biasing).passing(levels)[:-1]).tolist())
+        return replace(self, levels=levels, factors=factors)
+
+
+@dataclass(frozen=True)
+class FixedSplitting(ByFactors):
+    """Split each chain by a fixed factor when it first reaches a level.
+
+    Args:
+        levels: The intermediate scores; or their number, or None, for a pilot to place them.
+        factors: The expected copies at each level, or one number for all; they need not be whole.
+            By default a pilot sets them to keep about n chains in each stage.
+        truncation, depth, factor: As for `FixedEffort`, but off by default.
+    """
+
+    truncation: str | None = None
+    depth: int = 3
+    factor: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        truncations.check(self.truncation, self.depth, self.factor)
+
+    def _caveats(self) -> list[str]:
+        return [truncations.BIASED] if self.truncation == "cutoff" else []
+
+    def _simulator(self, setup: Setup) -> Simulator:
+        levels = known(self.levels)
+        return Stages(
+            setup,
+            levels,
+            [setup.n],
+            factors=per_level(self.factors, levels),
+            truncation=truncations.of(self.truncation, self.depth, self.factor),
+        )

@@ -1,0 +1,126 @@
+"""Trial runs that settle a method's open choices, on random streams of their own."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_raresim._dynamics import Biasing, Process, build_process
+from gpu_raresim._engine import Backend, Floats
+from gpu_raresim._methods.adaptive import SMALLEST, Rounds
+from gpu_raresim._methods.base import Method, Simulator
+from gpu_raresim._methods.fixed_effort import FixedEffort
+from gpu_raresim._methods.levels import Levels
+from gpu_raresim._methods.profile import Profile, ScoreImportance
+from gpu_raresim._methods.replication import Replication
+from gpu_raresim._methods.runner import replicate
+from gpu_raresim._methods.setup import Setup
+from gpu_raresim._model import Problem
+from gpu_raresim._numerics import wide
+from gpu_raresim._points import MonteCarlo, Points
+
+_PATHS, _GROWTH, _MOST_PATHS, _MOST_STEPS = 1024, 16, 2**18, 3e7
+_GIVE_UP = math.log(1e4)
+"""A pilot's path is dropped once it falls to a score this much likelier than the current one."""
+
+
+class Pilot:
+    """Runs trials for one problem, and counts their cost in `steps`.
+
+    What it finds is frozen before the real replications start, so they stay unbiased.
+    """
+
+    def __init__(self, problem: Problem, backend: Backend, seed: int) -> None:
+        self.problem, self.backend, self.seed = problem, backend, seed
+        self.steps, self._runs = 0, 0
+        self._processes: dict[Biasing | None, Process] = {}
+        self._profiles: dict[Biasing | None, Profile] = {}
+
+    def process(self, biasing: Biasing | None = None) -> Process:
+        if biasing not in self._processes:
+            self._processes[biasing] = build_process(self.problem, biasing)
+        return self._processes[biasing]
+
+    def run(
+        self,
+        method: Method,
+        n: int,
+        replications: int = 1,
+        points: Points | None = None,
+        samples: int = 0,
+    ) -> list[Replication]:
+        """Try a tuned method, and keep up to `samples` states per level and replication."""
+        process = self.process(method.biasing)
+        setup = Setup(process, points or method._default_points(process), n, samples)
+        return self.simulate(method._simulator(setup), replications)
+
+    def simulate(self, simulator: Simulator, replications: int = 1) -> list[Replication]:
+        self._runs += 1
+        batches = replicate(simulator, self.backend, self.seed, self._runs, 0, replications)
+        found = [replication for batch in batches for replication in batch]
+        self.steps += sum(replication.steps for replication in found)
+        return found
+
+    def profile(self, biasing: Biasing | None = None) -> Profile:
+        """How hard each score is to reach, under the proposal if there is one."""
+        paths = _PATHS
+        while biasing not in self._profiles:
+            before = self.steps
+            profile = self._climb(biasing, paths)
+            paths, cost = paths * _GROWTH, (self.steps - before) * _GROWTH
+            # If every path died, more paths may get past that score.
+            died = profile.log_target == -math.inf and profile.log_reach[-1] > SMALLEST / 2
+            if not died or paths > _MOST_PATHS or cost > _MOST_STEPS:
+                self._profiles[biasing] = profile
+        return self._profiles[biasing]
+
+    def _climb(self, biasing: Biasing | None, paths: int) -> Profile:
+        """One run of adaptive splitting, whose rounds each show a piece of the profile."""
+        kill, rounds = int(0.7 * paths), []
+        floors: list[tuple[float, float]] = []
+
+        def watch(best: Floats, unit: Floats) -> float:
+            ordered, log_unit = np.sort(best[0]), float(wide.log(unit[0]))
+            scores, below = np.unique(ordered, return_index=True)
+            rounds.append((scores, log_unit + np.log(paths - below), ordered[kill - 1]))
+            floors.append((log_unit, scores[0]))
+            return max((s for log, s in floors[-64:] if log > log_unit + _GIVE_UP), default=-np.inf)
+
+        self.simulate(Rounds(Setup(self.process(biasing), MonteCarlo(), paths), kill, watch))
+        # Above its level, a round is superseded by the next.
+        pieces = [(s[s <= level], log[s <= level]) for s, log, level in rounds[:-1]]
+        scores, log_reach = map(np.concatenate, zip(*pieces, rounds[-1][:2], strict=True))
+        log_target = float(log_reach[-1]) if scores[-1] == np.inf else -math.inf
+        finite = np.isfinite(scores)
+        if not finite.any():
+            return Profile(np.zeros(1), np.zeros(1), log_target)
+        return Profile(scores[finite], np.minimum(log_reach[finite], 0.0), log_target)
+
+    def levels(
+        self, levels: Levels, biasing: Biasing | None = None, share: float = 0.3
+    ) -> tuple[float, ...]:
+        """The given levels, or else that many, or else as many as let `share` pass each."""
+        if isinstance(levels, Sequence):
+            return tuple(levels)
+        return () if levels == 0 else self.profile(biasing).levels(levels, share)
+
+    def importance(self, biasing: Biasing | None = None, *, ratio: bool = False) -> ScoreImportance:
+        """The log importance of a score, taken as minus the log probability of reaching it.
+
+        With `ratio`, it is divided by the same under the proposal, which leaves the mean
+        likelihood ratio still to come.
+        """
+        process, profile = self.process(biasing), self.profile(biasing)
+        end = max(profile.log_target, profile.log_reach[-1])
+        levels = profile.levels(min(max(round(-1.5 * end), 30), 250), 0.5)
+        log_reach = profile.log_reaching(levels)
+        values = -log_reach
+        if process.weighted and levels:
+            method = FixedEffort(levels, truncation=None, biasing=biasing)
+            stages = self.run(method, 8 * _PATHS)[0].stages[:-1]
+            true = np.array([stage.log_probability for stage in stages])
+            true = np.where(np.isfinite(true), true, true[np.isfinite(true)].min(initial=0.0))
+            values = log_reach * ratio - true
+        assert process.hitting.score is not None
+        knots = (float(profile.scores[0]), *levels)
+        return ScoreImportance(process.hitting.score, knots, (0.0, *values.tolist()))

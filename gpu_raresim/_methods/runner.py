@@ -1,0 +1,30 @@
+"""Running replications in batches that fit the backend."""
+
+from collections.abc import Iterator
+from contextlib import closing
+
+import numpy as np
+
+from gpu_raresim._engine import Backend, Ensemble
+from gpu_raresim._errors import BackendError
+from gpu_raresim._methods.base import Simulator
+from gpu_raresim._methods.replication import Replication
+
+REAL = 0
+"""The purpose of the streams that estimates use. Pilots count up from 1, and so are independent."""
+
+
+def replicate(
+    simulator: Simulator, backend: Backend, seed: int, purpose: int, first: int, count: int
+) -> Iterator[list[Replication]]:
+    """Yield replications `first` to `first + count - 1`, a batch at a time."""
+    end = first + count
+    while first < end:
+        size = min(backend.batch_size(simulator.shape, end - first), end - first)
+        if not size:
+            raise BackendError(f"The {backend.name} backend is out of memory. Use a smaller n.")
+        numbers = np.arange(first, first + size)
+        with closing(Ensemble(backend, simulator.shape, seed, purpose, numbers)) as ensemble:
+            batch = simulator.simulate(ensemble)
+        yield batch
+        first += size

@@ -1,0 +1,105 @@
+"""How chains meet points: their uniforms, their sort keys, and the programs that join the two."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim._backends.contract import MAX_KEYS, Order
+from gpu_raresim._dynamics import Columns, Process, Transition
+from gpu_raresim._engine import Move, Program, Step
+from gpu_raresim._errors import InputError, ModelError
+from gpu_raresim._model.state import INT
+from gpu_raresim._points import NO_POINTS, Classical, Points
+from gpu_raresim._points.sets import ArrayPoints
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A process, a point set, the number of chains, and how many states to keep per level."""
+
+    process: Process
+    points: Points
+    n: int
+    samples: int = 0
+
+    @cached_property
+    def columns(self) -> dict[str, np.dtype]:
+        """The process's columns and, for classical RQMC, the chain's place in the lattice."""
+        extra = {"place": INT} if isinstance(self.points, Classical) else {}
+        return self.process.columns | extra
+
+    def step(self, s: Step) -> Transition:
+        """Advance each chain by its point."""
+        if not isinstance(self.points, Classical):
+            return self.process.step(s.chain, s.u)
+        place, u = np.where(s.step == 0, s.rank, s.chain["place"]), []
+        for shift in s.u:
+            point = place / self.n + shift
+            folded = 1 - abs(2 * (point - np.floor(point)) - 1)
+            u.append(np.clip(folded, 2.0**-53, 1 - 2.0**-53))
+            place = place * self.points.multiplier_for(self.n) % self.n
+        moved = self.process.step(s.chain, u)
+        return moved._replace(chain=moved.chain | {"place": place})
+
+    def keys(
+        self, chain: Columns, matters: Any, guide: Any = None, weight: Any = None
+    ) -> tuple[Any, ...]:
+        """The sort keys. `guide` is the score or the importance, if the rule has it at hand."""
+        if not isinstance(self.points, ArrayPoints):
+            return ()
+        keys = self._state_keys(chain, matters, guide)
+        return (*keys, 0.0 if weight is None else weight) if self.by_weight else keys
+
+    @property
+    def by_weight(self) -> bool:
+        if not isinstance(self.points, ArrayPoints):
+            return False
+        if self.points.by_weight is None:
+            return self.process.weighted and self.process.problem.sort_key is None
+        return self.points.by_weight
+
+    def _state_keys(self, chain: Columns, matters: Any, guide: Any) -> tuple[Any, ...]:
+        process, sort_key = self.process, self.process.problem.sort_key
+        if sort_key is not None:
+            state = process.state(chain)
+            given = sort_key(state.packed())
+            given = given if isinstance(given, tuple | list) else (given,)
+            if not 1 <= len(given) < MAX_KEYS:
+                raise ModelError(f"sort_key gave {len(given)} keys; give 1 to {MAX_KEYS - 1}.")
+            return tuple(state.number("sort_key", key, matters) for key in given)
+        fields = [chain[name] for name in process.fields]
+        if process.horizon is not None or process.time_limit:
+            fields.append(process.left(chain))
+        if len(fields) == 1 or self._order != Order.LEXICOGRAPHIC:
+            return tuple(fields[: MAX_KEYS - 1])
+        guide = process.score(chain, matters) if guide is None else guide
+        if guide is None and len(fields) <= 3:
+            return tuple(fields)
+        # Unrelated factors give different states different sums, so equal states end up together.
+        blend = sum(field * (1 + i) ** -0.7548776662 * (-1) ** i for i, field in enumerate(fields))
+        return (blend,) if guide is None else (guide, blend)
+
+    @property
+    def _order(self) -> Order:
+        return self.points.order if isinstance(self.points, ArrayPoints) else Order.LEXICOGRAPHIC
+
+    def program(
+        self,
+        rule: Callable[[Step], Move],
+        columns: Mapping[str, np.dtype],
+        params: Sequence[str] = (),
+        *,
+        steps: bool = True,
+    ) -> Program:
+        """A program of this rule. One that `steps` gets points; others only regroup."""
+        axes = 1
+        if self._order == Order.BATCH:
+            with np.errstate(all="ignore"):
+                axes = len(self.keys(self.process.starts(), matters=False))
+        if getattr(self.points, "by_weight", None) and "weight" not in columns:
+            raise InputError("by_weight=True, but these chains have no weights. Leave it out.")
+        table = self.points.table(self.process.uniforms, axes, self.n) if steps else NO_POINTS
+        return Program(rule, columns, table, params, self._order)

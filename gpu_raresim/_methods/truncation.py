@@ -1,0 +1,72 @@
+"""Saving the work of chains that fall far below their level (LDT 2007, section 2.7)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim import _checks
+from gpu_raresim._engine import Step, copies
+from gpu_raresim._errors import InputError
+from gpu_raresim._methods import tags
+from gpu_raresim._numerics import philox, wide
+
+RESPLITTING = ("resplit", "probabilistic-resplit", "tag-resplit")
+NAMES = (*RESPLITTING, "probabilistic", "periodic", "tag", "cutoff")
+BIASED = (
+    'truncation="cutoff" drops the paths that fall back, so this estimate is biased low and the '
+    'interval leaves the bias out. Use truncation="resplit" for an unbiased one.'
+)
+
+
+def check(name: str | None, depth: int, factor: float | None) -> None:
+    _checks.one_of("truncation", name, (*NAMES, None))
+    _checks.whole("depth", depth, 2)
+    if factor is not None:
+        _checks.between("factor", factor, 1)
+    if (name is None and depth != 3) or (name in (None, "cutoff") and factor is not None):
+        raise InputError(f"With truncation={name!r} that depth or factor has no use; leave it out.")
+
+
+def of(name: str | None, depth: int, factor: float | None) -> "Truncation | None":
+    return Truncation(name, depth, factor) if name else None
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """Roulette at each level from `depth` below the one that a stage aims at, by `factor` each.
+
+    With resplits, a chain that climbs back is split again; without, it keeps its larger weight.
+    """
+
+    name: str
+    depth: int
+    factor: float | None
+
+    @property
+    def columns(self) -> dict[str, np.dtype]:
+        if self.name == "tag":
+            return {"life": tags.COLUMNS["life"]}
+        return tags.COLUMNS if self.name == "tag-resplit" else {}
+
+    def params(self, stage: int, log2_passed: Any) -> dict[str, Any]:
+        """By default the factor is one over the mean share that passed the earlier stages."""
+        slope = np.log2(self.factor) if self.factor else -log2_passed / max(stage, 1)
+        return {"edge": stage + 1 - self.depth, "slope": np.clip(slope, 0.0, 60.0)}
+
+    def branch(self, s: Step, levels_passed: Any) -> tuple[Any, dict[str, Any]]:
+        """The copies of each chain, and its new weight and tags."""
+        weight, fallen = s.chain["weight"], np.maximum(s.params["edge"] - levels_passed, 0.0)
+        if self.name == "cutoff":
+            return np.where(fallen > 0, 0.0, 1.0), {}
+        expected = wide.plain_product(weight, wide.near_exp2(-fallen * s.params["slope"]))
+        if self.name not in RESPLITTING:
+            expected = np.minimum(expected, 1.0)
+        if self.name.startswith("tag"):
+            return tags.branch(s, expected)
+        factor, weight = copies.split(weight, expected)
+        if self.name.startswith("probabilistic"):
+            # Rounded chain by chain. Otherwise the engine rounds systematically, in sorted order.
+            chance = philox.uniform_at(s.stream, s.step, philox.RULE, s.rank)
+            factor = np.minimum(np.floor(factor + chance), copies.MOST)
+        return factor, {"weight": weight}

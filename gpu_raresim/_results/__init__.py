@@ -1,0 +1,6 @@
+"""What a user gets back."""
+
+from gpu_raresim._results.result import Level, Result
+from gpu_raresim._results.summary import Summary
+
+__all__ = ["Level", "Result", "Summary"]

@@ -1,0 +1,47 @@
+"""Numbers and settings, spelt for people and for JSON."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+
+def magnitude(value: float, log_value: float, digits: int = 5) -> str:
+    """A value in scientific notation, also where it has underflowed."""
+    if abs(value) > 1e-290 or not math.isfinite(log_value):
+        return f"{value:.{digits}g}"
+    exponent, fraction = divmod(log_value / math.log(10), 1)
+    mantissa, _, carry = f"{10**fraction:.{digits - 1}e}".partition("e")
+    return f"{mantissa}e{int(exponent) + int(carry)}"
+
+
+def as_data(setting: Any) -> Any:
+    """A method or a point set as JSON. Functions are given by name only."""
+    if dataclasses.is_dataclass(setting) and not callable(setting):
+        fields = dataclasses.fields(setting)
+        return {"name": type(setting).__name__} | {
+            field.name: as_data(getattr(setting, field.name)) for field in fields
+        }
+    if isinstance(setting, tuple | list):
+        return [as_data(item) for item in setting]
+    if callable(setting):
+        return getattr(setting, "__name__", type(setting).__name__)
+    return setting.item() if isinstance(setting, np.generic) else setting
+
+
+def brief(setting: Any) -> str:
+    """A method or a point set in one short line: its name, and what differs from the defaults."""
+    if isinstance(setting, tuple) and len(setting) > 4:
+        return f"[{brief(setting[0])}, ..., {brief(setting[-1])}] ({len(setting)})"
+    if isinstance(setting, tuple):
+        return f"[{', '.join(map(brief, setting))}]"
+    if isinstance(setting, float):
+        return f"{setting:.4g}"
+    if callable(setting):
+        return str(as_data(setting))
+    if not dataclasses.is_dataclass(setting):
+        return repr(setting)
+    values = ((field, getattr(setting, field.name)) for field in dataclasses.fields(setting))
+    changed = [f"{field.name}={brief(value)}" for field, value in values if value != field.default]
+    return f"{type(setting).__name__}({', '.join(changed)})"

@@ -1,0 +1,133 @@
+"""Reasons to distrust an estimate, in words that a user can act on."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gpu_raresim._methods import Replication
+from gpu_raresim._results.result import Level
+from gpu_raresim._results.summary import Summary
+
+FEW_SURVIVORS = 10
+FEW_ANCESTORS = 50
+_BETTER_GUIDE = "Raise n, or leave method=None so that the importance is learned."
+
+
+def diagnose(
+    replications: Sequence[Replication],
+    levels: Sequence[Level],
+    n: int,
+    *,
+    weighted: bool,
+    array: bool,
+) -> list[str]:
+    """All warnings. `weighted` says that there are likelihood ratios, `array` array-RQMC."""
+    summary = Summary.of(replications)
+    warnings = list(_limits(replications))
+    if not summary.scaled.any():
+        return [_nothing_found(levels), *warnings]
+    if len(replications) == 1:
+        warnings.append("One replication gives no interval. Use replications=10 or more for one.")
+    elif np.ptp(summary.scaled) == 0 and abs(summary.log_mean) > 1e-12:
+        warnings.append(
+            "All replications are equal, so the interval has no width. The estimate may be exact, "
+            "or an error too rare to show may be missing: confirm it with another n or method."
+        )
+    if levels:
+        warnings += _few_survivors(levels, n)
+        warnings += _few_carriers(replications, summary, n, weighted)
+    warnings += _heavy_replications(summary)
+    if array and not warnings:
+        warnings += _no_gain(replications, summary, n)
+    return warnings
+
+
+def _place(level: Level) -> str:
+    return "the target" if level.level is None else f"level {level.level:g}"
+
+
+def _nothing_found(levels: Sequence[Level]) -> str:
+    if not levels:
+        return (
+            "Every replication gave 0, which does not prove that the mean is 0. If the payoff is "
+            "rarely nonzero, raise n, or state the question as an rs.Hitting problem with a score."
+        )
+    return (
+        f"No chain reached {_place(next(row for row in levels if not row.survivors))} in any "
+        "replication, so 0 is only a lower bound. Check that the target can be reached; then "
+        "raise n, put levels closer together, or use a steeper importance function."
+    )
+
+
+def _limits(replications: Sequence[Replication]) -> Iterator[str]:
+    if capped := sum(r.capped > 0 for r in replications):
+        yield (
+            f"The cap on the number of chains was hit in {capped} of {len(replications)} "
+            "replications, so weight was carried in place of copies. That adds variance but no "
+            "bias. Use smaller splitting factors or a flatter importance function."
+        )
+    if any(r.stalled for r in replications):
+        yield (
+            "Most chains never arrived while their number was held fixed: the importance function "
+            "is too flat near the target, and kills those that approach it. Use a steeper one, or "
+            "leave log_importance=None for a pilot to fit it."
+        )
+
+
+def _few_survivors(levels: Sequence[Level], n: int) -> Iterator[str]:
+    worst = min(levels, key=lambda row: row.survivors)
+    if worst.survivors < min(FEW_SURVIVORS, n / 4):
+        yield (
+            f"Few survivors: only {worst.survivors:.2g} chains per replication reached "
+            f"{_place(worst)}, so the interval may be too narrow. Raise n, or add a level below."
+        )
+
+
+def _few_carriers(
+    replications: Sequence[Replication], summary: Summary, n: int, weighted: bool
+) -> Iterator[str]:
+    """Judge the shares that single chains, and single families, have in the whole estimate."""
+    share = summary.scaled / summary.scaled.sum()
+    largest, concentration, kinship = np.array(
+        [(r.largest, r.concentration, r.kinship) for r in replications]
+    ).T
+    squares, roots = share**2 @ concentration, n * len(replications)
+    top = (share * largest).max()
+    # Under a finite variance, no one weight keeps a fixed part of the sum of squares.
+    if weighted and top**2 > 0.1 * squares and 1 / squares < roots / 20:
+        yield (
+            f"The weights have a heavy tail: one chain carries {100 * top:.2g}% of the estimate. "
+            "Larger ones may not have shown yet, so the true value may lie well above the "
+            "interval. Use another biasing, add rs.WeightWindows, or leave method=None."
+        )
+    elif kinship.any() and (ancestors := 1 / (squares + share**2 @ kinship)) < min(
+        FEW_ANCESTORS, roots / 20
+    ):
+        yield (
+            f"Few ancestors: about {ancestors:.0f} of the {roots:,} starting chains carry the whole "
+            f"estimate, so the score may miss a likely way to the target. {_BETTER_GUIDE}"
+        )
+
+
+def _heavy_replications(summary: Summary) -> Iterator[str]:
+    scaled = summary.scaled / np.abs(summary.scaled).max()
+    squares = (scaled - scaled.mean()) ** 2
+    # With normal errors and 10 replications, this happens about once in 300 runs.
+    if len(scaled) >= 10 and scaled.std() > 1e-9 and squares.max() > 0.72 * squares.sum():
+        yield (
+            "The replications have a heavy tail: one of them makes most of the variance, so the "
+            f"interval is unreliable. {_BETTER_GUIDE}"
+        )
+
+
+def _no_gain(replications: Sequence[Replication], summary: Summary, n: int) -> Iterator[str]:
+    """Compare with the variance that independent chains with these shares would have."""
+    if n < 1024 or len(replications) < 10 or not summary.mean:
+        return
+    independent = np.mean([r.concentration + r.kinship for r in replications]) - 1 / n
+    observed = (summary.stderr / summary.mean) ** 2 * len(replications)
+    if independent > 1e-9 / n and observed > 0.75 * independent:
+        yield (
+            "Array-RQMC shows no gain over Monte Carlo here; the interval still holds. Give a "
+            'sort_key that forecasts the outcome, or use points="mc", which saves the sort.'
+        )

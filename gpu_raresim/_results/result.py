@@ -1,0 +1,122 @@
+"""The result of an estimate."""
+
+import math
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim._methods import Method
+from gpu_raresim._methods.replication import finite_or_none
+from gpu_raresim._points import Points
+from gpu_raresim._results.describe import as_data, brief, magnitude
+from gpu_raresim._results.summary import student_factor
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One stage, averaged over the replications. The last has the level None: the target.
+
+    Attributes:
+        probability: Of reaching this level, given the one before.
+        survivors: Chains that reached it, per replication.
+        steps: Chain-steps spent on the way, per replication.
+        entrance: On request, states in which chains arrived, as one array per field.
+        entrance_weights: Their weights, which sum to 1.
+    """
+
+    level: float | None
+    probability: float
+    survivors: float
+    steps: float
+    entrance: Any = field(default=None, repr=False)
+    entrance_weights: np.ndarray | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """An estimate, its error, and how it was made.
+
+    Attributes:
+        value: The mean of the replications. Below about 1e-308 it underflows; `log_value` does not.
+        stderr, ci: The standard error, and the 95% Student interval. They are NaN when nothing
+            can be claimed: with one replication, or when no chain hit the target.
+        relative_error: `stderr / value`, which does not underflow.
+        estimates, log_estimates: One for each replication.
+        steps, pilot_steps: Chain-steps of those replications, and of all trial runs.
+        method, points: What was used, with every choice made. Pass them back, with `n` and
+            `seed`, to get the same replications without a pilot.
+        warnings: Reasons to distrust the result, each with what to do about it.
+    """
+
+    value: float
+    log_value: float
+    stderr: float
+    ci: tuple[float, float]
+    relative_error: float
+    estimates: np.ndarray
+    log_estimates: np.ndarray
+    n: int
+    steps: int
+    pilot_steps: int
+    seconds: float
+    backend: str
+    seed: int
+    method: Method
+    points: Points
+    levels: tuple[Level, ...]
+    warnings: list[str]
+
+    @property
+    def replications(self) -> int:
+        return len(self.estimates)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON: a number that is not finite becomes None."""
+        numbers = ("value", "log_value", "stderr", "relative_error", "seconds")
+        lists = ("ci", "estimates", "log_estimates")
+        plain = ("n", "replications", "steps", "pilot_steps", "backend", "seed")
+        statistics = ("level", "probability", "survivors", "steps")
+        return {
+            "format_version": FORMAT_VERSION,
+            **{name: finite_or_none(getattr(self, name)) for name in numbers},
+            **{name: list(map(finite_or_none, getattr(self, name))) for name in lists},
+            **{name: getattr(self, name) for name in plain},
+            "method": as_data(self.method),
+            "points": as_data(self.points),
+            "levels": [{name: getattr(row, name) for name in statistics} for row in self.levels],
+            "warnings": list(self.warnings),
+        }
+
+    def __repr__(self) -> str:
+        error = self.relative_error
+        digits = min(max(2 - math.floor(math.log10(error)), 4), 15) if error > 0 else 6
+        pilot = f" (+ {self.pilot_steps:.3g} in pilots)" if self.pilot_steps else ""
+        rows = [
+            ("estimate", magnitude(self.value, self.log_value, digits)),
+            ("interval", self._interval(digits)),
+            ("method", f"{brief(self.method)} with {brief(self.points)}"),
+            ("size", f"n = {self.n:,} x {self.replications:,} replications, seed {self.seed}"),
+            ("cost", f"{self.steps:.3g} chain-steps{pilot}, {self.seconds:.2f} s"),
+            ("backend", self.backend),
+            *(("warning", warning) for warning in self.warnings),
+        ]
+        return "\n".join(
+            textwrap.fill(text, 100, initial_indent=f"{label:<10}", subsequent_indent=" " * 10)
+            for label, text in rows
+        )
+
+    def _interval(self, digits: int) -> str:
+        if math.isnan(self.stderr):
+            return "none can be claimed"
+        low, high = (f"{end:.{digits}g}" for end in self.ci)
+        if abs(self.value) <= 1e-290 and math.isfinite(self.log_value):
+            reach = student_factor(self.replications) * self.relative_error
+            low, high = (
+                magnitude(0.0, self.log_value + math.log(end), digits) if end > 0 else "0"
+                for end in (1 - reach, 1 + reach)
+            )
+        return f"[{low}, {high}] at 95%; standard error {100 * self.relative_error:.2g}%"
