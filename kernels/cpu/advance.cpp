@@ -4,11 +4,12 @@
 // Unrolled before the vectoriser runs, so that `in` and `out` become registers.
 #define EACH(j, count) _Pragma("GCC unroll 4096") for (int j = 0; j < (count); ++j)
 
-extern "C" __attribute__((visibility("default"))) u64 rs_advance(const u64* RS_RESTRICT data,
+extern "C" __attribute__((visibility("default"))) u32 rs_advance(const u64* RS_RESTRICT data,
                                                                  const Chunk* call) {
     constexpr int RANK = RS_COLUMNS + RS_UNIFORMS, SHARED = 3 + RS_PARAMS;
     const Chunk chunk = *call;
-    u64 shared[SHARED], any_failed = 0;
+    u64 shared[SHARED];
+    u32 any_failed = 0;
     EACH(j, SHARED) shared[j] = chunk.shared[j];
 
     const u64 count = chunk.count / LANES * LANES;
@@ -20,10 +21,10 @@ extern "C" __attribute__((visibility("default"))) u64 rs_advance(const u64* RS_R
         in[RANK] = chunk.ranks[i];
         EACH(j, SHARED) in[RANK + 1 + j] = shared[j];
 
-        const u64 failed = rs_rule(data, in, out) ? 1 : 0;
+        const u32 failed = rs_rule(data, in, out) ? 1 : 0;
 
         EACH(j, RS_COLUMNS) chunk.after.words[j * chunk.after.stride + i] = out[j];
-        EACH(j, RS_KEYS) chunk.keys[j * CHUNK + i] = rs_from_bits(out[RS_COLUMNS + j]);
+        EACH(j, RS_KEYS) chunk.keys[j * CHUNK + i] = out[RS_COLUMNS + j];
         if (RS_BRANCHES) chunk.copies[i] = out[RS_COLUMNS + RS_KEYS];
         chunk.failed[i] = failed;
         any_failed |= failed;

@@ -25,12 +25,12 @@ struct Chunk {
     Columns before, after;
     const double* uniforms;  // [uniform][CHUNK]
     const u64* ranks;
-    double* keys;  // [key][CHUNK]
-    u64* copies;
-    u64* failed;
+    u64* keys;  // [key][CHUNK], the bits of doubles
+    u32* copies;
+    u32* failed;  // narrow, so that GCC works on two vectors of doubles at once and hides latency
     const u64* shared;  // step, stream, scale and the params
     u64 count;
 };
 
 // Returns nonzero if it set any of `failed`.
-typedef u64 (*Advance)(const u64* data, const Chunk* chunk);
+typedef u32 (*Advance)(const u64* data, const Chunk* chunk);

@@ -8,14 +8,17 @@ struct Coder {
     u32 bits;  // of the joined code
 
     explicit Coder(const Job& job)
-        : keys(job.keys), order(job.keys > 1 ? (u32)job.order : (u32)RS_ORDER_LEXICOGRAPHIC), bits(0) {}
+        : keys(job.keys),
+          order(job.keys > 1 ? (u32)job.order : (u32)RS_ORDER_LEXICOGRAPHIC),
+          bits(0) {}
 
     // `rows` holds each key's values, CHUNK apart, and `places` says where the sample lies in them.
-    void fit(const double* rows, const u32* places, u32 rank_bits) {
+    OUT_OF_LINE void fit(const u64* rows, const u32* places, u32 rank_bits) {
         bits = 0;
         for (u32 k = 0; k < keys; ++k) {
             double sample[RS_SAMPLE];
-            for (u32 i = 0; i < RS_SAMPLE; ++i) sample[i] = rs_finite_key(rows[k * CHUNK + places[i]]);
+            for (u32 i = 0; i < RS_SAMPLE; ++i)
+                sample[i] = rs_finite_key(rs_from_bits(rows[k * CHUNK + places[i]]));
             sort_sample(sample);
             maps[k] = rs_fit_key(sample, order, k, keys, rank_bits, bits);
             bits += maps[k].kept;
@@ -23,12 +26,20 @@ struct Coder {
     }
 
     // The batch sort gets a row of codes for each key, `stride` apart.
-    void encode(const double* rows, u32* codes, u64 stride, u32 count) const {
+    void encode(const u64* rows, u32* codes, u64 stride, u32 count) const {
         if (order == RS_ORDER_HILBERT) return hilbert(rows, codes, count);
         for (u32 k = 0; k < keys; ++k) {
-            if (order == RS_ORDER_BATCH) append(rows + k * CHUNK, maps[k], codes + k * stride, true, count);
+            if (order == RS_ORDER_BATCH)
+                append(rows + k * CHUNK, maps[k], codes + k * stride, true, count);
             else if (maps[k].kept) append(rows + k * CHUNK, maps[k], codes, k == 0, count);
         }
+    }
+
+    // The codes of a single key, with no write past `count`.
+    void encode_exactly(const u64* row, u32* codes, u32 count) const {
+        append(row, maps[0], codes, true, count);
+        for (u32 i = count / LANES * LANES; i < count; ++i)
+            codes[i] = rs_key_code(rs_from_bits(row[i]), maps[0]);
     }
 
   private:
@@ -47,22 +58,25 @@ struct Coder {
     }
 
     template <u32 KIND>
-    static void append_as(const double* RS_RESTRICT row, RsKeyMap map, u32* RS_RESTRICT codes,
+    static void append_as(const u64* RS_RESTRICT row, RsKeyMap map, u32* RS_RESTRICT codes,
                           bool first, u32 count) {
         map.kind = KIND, count = count / LANES * LANES;
-        if (first) for (u32 i = 0; i < count; ++i) codes[i] = rs_key_code(row[i], map);
-        else for (u32 i = 0; i < count; ++i) codes[i] = codes[i] << map.kept | rs_key_code(row[i], map);
+        if (first)
+            for (u32 i = 0; i < count; ++i) codes[i] = rs_key_code(rs_from_bits(row[i]), map);
+        else
+            for (u32 i = 0; i < count; ++i)
+                codes[i] = codes[i] << map.kept | rs_key_code(rs_from_bits(row[i]), map);
     }
 
-    __attribute__((noinline)) static void append(const double* row, const RsKeyMap& map, u32* codes,
-                                                 bool first, u32 count) {
+    OUT_OF_LINE static void append(const u64* row, const RsKeyMap& map, u32* codes, bool first,
+                                   u32 count) {
         if (map.kind == RS_MAP_WHOLE) append_as<RS_MAP_WHOLE>(row, map, codes, first, count);
         else if (map.kind == RS_MAP_LINEAR) append_as<RS_MAP_LINEAR>(row, map, codes, first, count);
         else append_as<RS_MAP_LOGARITHMIC>(row, map, codes, first, count);
     }
 
     // rs_hilbert, with the loop over chains innermost.
-    void hilbert(const double* rows, u32* RS_RESTRICT codes, u32 count) const {
+    OUT_OF_LINE void hilbert(const u64* rows, u32* RS_RESTRICT codes, u32 count) const {
         u32 axes[RS_MAX_KEYS][CHUNK];
         const u32 depth = maps[0].bits;
         count = count / LANES * LANES;

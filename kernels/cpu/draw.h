@@ -16,7 +16,7 @@ struct Points {
     Points(Arena& arena, const Job& job)
         : axes(arena.take<Axis>(job.uniforms)), dimension(job.uniforms), draw(job.draw) {}
 
-    void prepare(const Job& job, u64 new_stream, u64 new_step, u32 count) {
+    OUT_OF_LINE void prepare(const Job& job, u64 new_stream, u64 new_step, u32 count) {
         stream = new_stream, step = new_step, rank_bits = rs_bit_length(count - 1);
         for (u32 j = 0; j < dimension; ++j) {
             Axis& axis = axes[j];
@@ -30,7 +30,7 @@ struct Points {
     }
 
     // The points of ranks `first` onwards, where CHUNK divides `first`.
-    void fill(double* uniforms, u32 first, u32 count) const {
+    OUT_OF_LINE void fill(double* uniforms, u32 first, u32 count) const {
         for (u32 j = 0; j < dimension; ++j) {
             double* row = uniforms + j * CHUNK;
             constexpr u32 LATTICE = RS_DRAW_ADDITIVE | RS_DRAW_BAKER;
@@ -40,16 +40,23 @@ struct Points {
             else if (kind == RS_DRAW_ADDITIVE) fill_as(RS_DRAW_ADDITIVE, row, j, first, count);
             else if (kind == RS_DRAW_JITTER) fill_as(RS_DRAW_JITTER, row, j, first, count);
             else if (kind == RS_DRAW_NESTED) fill_nested(row, j, first, count);
-            else for (u32 i = 0; i < count; ++i) row[i] = at(j, first + i);
+            else
+                for (u32 i = 0; i < count; ++i) row[i] = at(j, first + i);
         }
     }
 
-    double at(u32 j, u32 rank) const {
+    // The points of RS_SAMPLE ranks.
+    void pick(double* uniforms, const u64* ranks) const {
+        for (u32 j = 0; j < dimension; ++j)
+            for (u32 i = 0; i < RS_SAMPLE; ++i) uniforms[j * CHUNK + i] = at(j, ranks[i]);
+    }
+
+  private:
+    OUT_OF_LINE double at(u32 j, u32 rank) const {
         const u64 word = rs_combine(draw, high_word(j, rank), axes[j].low[rank % CHUNK]);
         return rs_point(draw, word, axes[j].coordinate, stream, step, j, rank, rank_bits);
     }
 
-  private:
     // rs_scramble_generator, with the loops exchanged so that the inner one is a vector.
     void scramble(u64* generators, u32 j) const {
         u64 matrix[32], scrambled[32] = {};
@@ -99,7 +106,8 @@ struct Points {
             flips[i] = rs_nested_noise(axis.low[i] ^ high, seed, rank_bits) >> rank_bits;
         for (u32 digit = 0; digit < rank_bits; ++digit)
             for (u32 i = 0; i < count; ++i)
-                flips[i] ^= (rs_nested_noise(axis.low[i] ^ high, seed, digit) & RS_TOP_BIT) >> digit;
+                flips[i] ^=
+                    (rs_nested_noise(axis.low[i] ^ high, seed, digit) & RS_TOP_BIT) >> digit;
         for (u32 i = 0; i < count; ++i)
             row[i] = rs_to_uniform(axis.low[i] ^ high ^ flips[i] ^ axis.coordinate.shift);
     }

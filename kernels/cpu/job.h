@@ -12,7 +12,10 @@ struct Bank {
 };
 
 enum : u64 { ADVANCE, SORT, BRANCH, STAGES };
-enum : u64 { FAULT_STEP, FAULT_RANK, FAULT_COUNT, FAULT_FIELDS };
+
+struct Fault {
+    u64 step, rank, count;
+};
 
 struct Job {
     Bank live, parked;
@@ -22,6 +25,8 @@ struct Job {
     const u64* data;
     const u64* generators;  // [32][uniforms][32]
     u64 uniforms, param_count, keys, branches, draw, order;
+    u64 uses_rank,
+        column_is_key;  // the latter: there is one column and one key, and they are equal
     i64 clone_column;
 
     const u64* streams;
@@ -39,8 +44,13 @@ struct Job {
 
     u64 taken, finished, stop;
     u64 faulty;  // one more than the replication that failed a check
-    u64 fault[FAULT_FIELDS];
+    Fault fault;
 };
+
+typedef unsigned short u16;
+
+#define UNROLLED _Pragma("GCC unroll 4")
+#define OUT_OF_LINE __attribute__((noinline))
 
 template <class T>
 RS_FN T least(T a, T b) {
@@ -52,6 +62,18 @@ RS_FN u64 ceil_div(u64 a, u64 b) { return (a + b - 1) / b; }
 template <class T>
 RS_FN void copy(T* to, const T* from, u64 count) {
     __builtin_memcpy(to, from, count * sizeof(T));
+}
+
+// Scalar loads, as vector gathers are at best no quicker, and on many processors half as quick.
+template <class T>
+OUT_OF_LINE static void gather(T* RS_RESTRICT to, const T* RS_RESTRICT from,
+                               const u32* RS_RESTRICT indices, u64 count) {
+    UNROLLED
+    for (u64 i = 0; i < count; ++i) {
+        T value = from[indices[i]];
+        asm("" : "+r"(value));
+        to[i] = value;
+    }
 }
 
 RS_FN bool stopped(const Job& job) { return __atomic_load_n(&job.stop, __ATOMIC_RELAXED); }

@@ -1,17 +1,43 @@
 // The engine's loop for any program. Python supplies the memory and the threads.
-#include "cpu/step.h"
+#include "cpu/buckets.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
+
+static void report_fault(const Step& step, u64 number) {
+    Job& job = step.job;
+    u64 none = 0;
+    if (stopped(job)) return;  // lower ranks may not have been tried
+    if (__atomic_compare_exchange_n(&job.faulty, &none, step.replication + 1, false,
+                                    __ATOMIC_RELAXED, __ATOMIC_RELAXED))
+        job.fault = {number, step.failed_rank, step.count};
+    __atomic_store_n(&job.stop, 1, __ATOMIC_RELAXED);
+}
+
+static void run_replication(Step& step, u64 replication) {
+    const Job& job = step.job;
+    step.select(replication);
+    step.leader->lap(STAGES);
+    u64 steps = 0;
+    for (u64 number = job.first; number < job.last && step.count && !stopped(job); ++number) {
+        steps += step.count;
+        step.begin(number);
+        if (!job.keys && (!job.branches || step.count > LOCAL)) unsorted_step(step);
+        else if (step.count <= LOCAL) small_step(step);
+        else if (sorts_in_batches(job)) large_batch_step(step);
+        else BucketStep(step).run();
+        if (step.failed_rank != NO_FAULT) return report_fault(step, number);
+    }
+    job.live.counts[replication] = step.count, job.steps[replication] = steps;
+}
 
 struct Layout {
     u64 teams, worker, leader;  // bytes of all teams, and of one worker and one leader
 
     explicit Layout(Job& job) {
         Arena arena{0};
-        Team team;
         const Worker measured_worker(arena, job);
         worker = arena.next;
-        const Leader measured_leader(arena, job, team);
+        const Step measured_step(arena, job);
         leader = arena.next - worker, teams = job.workers * sizeof(Team);
     }
 };
@@ -34,13 +60,15 @@ EXPORT void rs_work(Job* shared_job, u64 index) {
 
     if (index < job.leaders) {
         arena = {base + job.workers * layout.worker + index * layout.leader};
-        Leader leader(arena, job, teams[index]);
-        leader.spare = job.spares + index;
+        Step step(arena, job);
+        step.team = teams + index, step.leader = &worker, step.spare_slot = job.spares + index;
         // Taking several tiny replications at once keeps threads off each other's cache lines.
         const u64 share = 1 + replications / (64 * job.leaders);
-        for (u64 first; (first = __atomic_fetch_add(&job.taken, share, __ATOMIC_RELAXED)) < replications;) {
+        for (u64 first;
+             (first = __atomic_fetch_add(&job.taken, share, __ATOMIC_RELAXED)) < replications;) {
             const u64 end = least(first + share, replications);
-            for (u64 replication = first; replication < end; ++replication) leader.run(worker, replication);
+            for (u64 replication = first; replication < end; ++replication)
+                run_replication(step, replication);
             __atomic_fetch_add(&job.finished, end - first, __ATOMIC_RELAXED);
         }
     }
@@ -52,7 +80,8 @@ EXPORT void rs_work(Job* shared_job, u64 index) {
         patience.wait();
     }
     if (job.ticks)
-        for (u64 stage = 0; stage < STAGES; ++stage) job.ticks[index * STAGES + stage] += ticks[stage];
+        for (u64 stage = 0; stage < STAGES; ++stage)
+            job.ticks[index * STAGES + stage] += ticks[stage];
 }
 
 EXPORT void rs_fill(const Bank* bank, const u64* chain) {
@@ -67,7 +96,8 @@ EXPORT void rs_fill(const Bank* bank, const u64* chain) {
 // `host` is [column][total], with one replication after another.
 EXPORT void rs_load(const Bank* bank, const u64* host, u64 total) {
     for (u64 r = 0; r < bank->replications; host += bank->counts[r++])
-        for (u32 j = 0; j < bank->columns; ++j) copy(bank->of(r)[j], host + j * total, bank->counts[r]);
+        for (u32 j = 0; j < bank->columns; ++j)
+            copy(bank->of(r)[j], host + j * total, bank->counts[r]);
 }
 
 // Copy every gaps[r]-th chain of each replication.
@@ -90,12 +120,16 @@ struct Sums {
 static Sums sum(const u64* words, u64 count, bool wide, double unit) {
     if (count > CHUNK) {
         const u64 half = ceil_div(count, 2 * CHUNK) * CHUNK;
-        const Sums left = sum(words, half, wide, unit), right = sum(words + half, count - half, wide, unit);
+        const Sums left = sum(words, half, wide, unit),
+                   right = sum(words + half, count - half, wide, unit);
         return {left.total + right.total, left.squares + right.squares};
     }
     double values[CHUNK + LANES], totals[LANES] = {}, squares[LANES] = {};
-    if (wide) for (u64 i = 0; i < count; ++i) values[i] = rs_wide_plain_product(rs_from_bits(words[i]), unit);
-    else for (u64 i = 0; i < count; ++i) values[i] = rs_from_bits(words[i]);
+    if (wide)
+        for (u64 i = 0; i < count; ++i)
+            values[i] = rs_wide_plain_product(rs_from_bits(words[i]), unit);
+    else
+        for (u64 i = 0; i < count; ++i) values[i] = rs_from_bits(words[i]);
     for (u64 i = 0; i < LANES; ++i) values[count + i] = 0;
     for (u64 first = 0; first < count; first += LANES)
         for (u64 i = 0; i < LANES; ++i)

@@ -28,7 +28,7 @@ struct Arena {
 // Chains between advance and branch, with room to sort them.
 struct Records {
     Columns columns;
-    u32* codes;  // the batch sort has one row for each key, with the columns' stride
+    u32* codes;  // the batch sort has a row for each key and a spare one, with the columns' stride
     u32* copies;
     u32* order;
     u32* spare;
@@ -38,34 +38,46 @@ struct Records {
     }
 };
 
+RS_FN Records unsorted(Columns columns, u32* copies) {
+    return {columns, nullptr, copies, nullptr, nullptr};
+}
+
 RS_FN bool sorts_in_batches(const Job& job) { return job.order == RS_ORDER_BATCH && job.keys > 1; }
 
 static Records take_records(Arena& arena, const Job& job, u64 count) {
     const u64 stride = ceil_div(count, LANES) * LANES + 5 * LANES;
     return {{arena.take<u64>(stride * job.live.columns), stride},
-            arena.take<u32>(stride * (sorts_in_batches(job) ? job.keys : 1)),
-            arena.take<u32>(stride), arena.take<u32>(stride), arena.take<u32>(stride)};
+            arena.take<u32>(stride * (sorts_in_batches(job) ? job.keys + 1 : 1)),
+            arena.take<u32>(stride),
+            arena.take<u32>(stride),
+            arena.take<u32>(stride)};
 }
+
+// The narrow ones serve up to LOCAL chains, in half the cache.
+struct Counters {
+    u16* narrow;
+    u32* wide;
+};
 
 // What one thread needs, whichever replication it works on.
 struct Worker {
     Records records;
-    u32* counters;
+    Counters counters;
     Columns probe;
-    double *uniforms, *keys;
-    u64 *ranks, *copies, *failed;
+    double* uniforms;
+    u64 *keys, *ranks;
+    u32* failed;
     u64* ticks;
     u64 last_tick;
 
     Worker(Arena& arena, const Job& job)
         : records(take_records(arena, job, least<u64>(job.capacity, LOCAL))),
-          counters(arena.take<u32>(1 << DIGIT_BITS)),
+          counters{arena.take<u16>((1 << DIGIT_BITS) + 4), arena.take<u32>((1 << DIGIT_BITS) + 2)},
           probe{arena.take<u64>(job.live.columns * RS_SAMPLE), RS_SAMPLE},
           uniforms(arena.take<double>(job.uniforms * CHUNK)),
-          keys(arena.take<double>(job.keys * CHUNK)),
+          keys(arena.take<u64>(job.keys * CHUNK)),
           ranks(arena.take<u64>(CHUNK)),
-          copies(arena.take<u64>(CHUNK)),
-          failed(arena.take<u64>(CHUNK)),
+          failed(arena.take<u32>(CHUNK)),
           ticks(nullptr),
           last_tick(0) {}
 

@@ -1,55 +1,132 @@
-// Stable sorts of chains that fit in a cache, by the low bits of their codes.
+// Stable sorts of chains that fit in a cache, by some bits of their codes.
 #pragma once
 #include "cpu/scratch.h"
 
-constexpr u32 FEW = 32;  // up to here, comparing all pairs beats clearing a table of counters
+// Up to here, comparing all pairs beats clearing and summing a table of counters.
+constexpr u32 FEW = 48;
 
 // One pass should not spend more on its counters than on its chains.
-RS_FN u32 widest_digit(u32 count) { return rs_clamp(rs_bit_length(count - 1) + 1, 8, DIGIT_BITS); }
+RS_FN u32 widest_digit(u32 count) { return rs_clamp(rs_bit_length(count - 1) + 2, 8, DIGIT_BITS); }
 
-// Leave in counters[d] how many codes have a digit below d.
-static void count_digits(const u32* RS_RESTRICT codes, u32 count, u32 shift, u32 bits,
-                         u32* RS_RESTRICT counters) {
-    const u32 mask = (1u << bits) - 1;
-    __builtin_memset(counters, 0, sizeof(u32) << bits);
-    for (u32 i = 0; i < count; ++i) ++counters[codes[i] >> shift & mask];
-    u32 below = 0;
-    for (u32 digit = 0; digit <= mask; ++digit) {
-        const u32 here = counters[digit];
-        counters[digit] = below, below += here;
+struct Digit {
+    u32 shift, bits;
+
+    u32 of(u32 code) const { return code >> shift & ((1u << bits) - 1); }
+};
+
+// Replace each of 2^bits counters by the sum of those before it. One multiplication sums all the
+// counters in a word. A total of exactly 2^16 wraps, but that spoils only digits that do not occur.
+template <class Counter>
+static void sum_counters(Counter* counters, u32 bits) {
+    constexpr u32 WIDTH = 8 * sizeof(Counter);
+    constexpr u64 ONES = ~0ull / (Counter)~0u;
+    u64 before = 0;
+    UNROLLED
+    for (u64 i = 0; i < 1u << bits; i += 64 / WIDTH) {
+        u64 word;
+        __builtin_memcpy(&word, counters + i, 8);
+        const u64 sums = word * ONES;
+        word = (sums << WIDTH) + before;
+        __builtin_memcpy(counters + i, &word, 8);
+        before += (sums >> (64 - WIDTH)) * ONES;
     }
 }
 
-// Sort the indices in `order` by their codes. With `fresh` they are 0, 1, ..., and not yet written.
-static void sort_indices(const u32* codes, u32 bits, u32* order, u32* spare, u32 count, bool fresh,
-                         u32* RS_RESTRICT counters) {
-    if (fresh) for (u32 i = 0; i < count; ++i) order[i] = i;
-    if (count <= FEW) {
-        for (u32 i = 1; i < count; ++i) {
-            const u32 index = order[i];
-            u32 j = i;
-            for (; j && codes[order[j - 1]] > codes[index]; --j) order[j] = order[j - 1];
-            order[j] = index;
-        }
-        return;
+// Leave in counters[d] how many codes have a digit below d.
+template <class Counter>
+OUT_OF_LINE static void count_digits(const u32* RS_RESTRICT codes, u64 count, Digit digit,
+                                     Counter* RS_RESTRICT counters) {
+    __builtin_memset(counters, 0, (sizeof(Counter) << digit.bits) + 8);
+    if (digit.shift) {
+        UNROLLED
+        for (u64 i = 0; i < count; ++i) ++counters[digit.of(codes[i])];
+    } else {
+        UNROLLED
+        for (u64 i = 0; i < count; ++i) ++counters[Digit{0, digit.bits}.of(codes[i])];
     }
-    const u32 passes = ceil_div(bits, widest_digit(count));
-    u32 *from = order, *to = spare;
-    for (u32 pass = 0; pass < passes; ++pass) {
-        const u32 width = ceil_div(bits, passes), shift = pass * width, mask = (1u << width) - 1;
-        for (u32 i = 0; i < count; ++i) to[i] = codes[from[i]];
-        count_digits(to, count, shift, width, counters);
-        for (u32 i = 0; i < count; ++i) to[counters[codes[from[i]] >> shift & mask]++] = from[i];
+    sum_counters(counters, digit.bits);
+}
+
+template <class Counter>
+OUT_OF_LINE static void scatter_indices(const u32* RS_RESTRICT codes, Digit digit,
+                                        u32* RS_RESTRICT to, u64 count,
+                                        Counter* RS_RESTRICT counters) {
+    UNROLLED
+    for (u64 i = 0; i < count; ++i) to[counters[digit.of(codes[i])]++] = i;
+}
+
+template <class Counter>
+static void radix_sort(const u32* RS_RESTRICT codes, u32 bits, u32* order, u32* spare, u64 count,
+                       Counter* RS_RESTRICT counters) {
+    const u32 passes = ceil_div(bits, widest_digit(count)), width = ceil_div(bits, passes);
+    u32 *RS_RESTRICT to = passes % 2 ? order : spare, *RS_RESTRICT from =
+                                                          passes % 2 ? spare : order;
+    Digit digit{0, width};
+    count_digits(codes, count, digit, counters);
+    scatter_indices(codes, digit, to, count, counters);
+    while ((digit.shift += width) < bits) {
         u32* const sorted = to;
         to = from, from = sorted;
+        count_digits(codes, count, digit, counters);
+        UNROLLED
+        for (u64 i = 0; i < count; ++i) to[counters[digit.of(codes[from[i]])]++] = from[i];
     }
-    if (from != order) copy(order, from, count);
+}
+
+// Each code's place is the number of codes that sort before it.
+static void compare_all(const u32* RS_RESTRICT codes, u32* RS_RESTRICT order, u32 count) {
+    for (u32 first = 0; first < count; first += LANES) {
+        u32 mine[LANES], places[LANES] = {};
+        for (u32 i = 0; i < LANES; ++i) mine[i] = codes[least(first + i, count - 1)];
+        for (u32 j = 0; j < count; ++j) {
+            _Pragma("GCC unroll 0") for (u32 i = 0; i < LANES; ++i) places[i] +=
+                (codes[j] < mine[i]) | ((codes[j] == mine[i]) & (j < first + i));
+        }
+        for (u32 i = 0; i < least(LANES, count - first); ++i) order[places[i]] = first + i;
+    }
+}
+
+// Write the indices of `count` codes in sorted order. The codes differ only in their low `bits`.
+OUT_OF_LINE static void sort_indices(const u32* codes, u32 bits, u32* order, u32* spare, u32 count,
+                                     Counters counters) {
+    if (count <= FEW) compare_all(codes, order, count);
+    else if (!bits)
+        for (u32 i = 0; i < count; ++i) order[i] = i;
+    else if (count <= LOCAL) radix_sort(codes, bits, order, spare, count, counters.narrow);
+    else radix_sort(codes, bits, order, spare, count, counters.wide);
+}
+
+RS_FN bool sorts_in_one_pass(u32 count, u32 bits) {
+    return count > FEW && count <= LOCAL && bits <= widest_digit(count);
 }
 
 // Sort one column in one pass, with no indices.
-static void sort_words(const u32* RS_RESTRICT codes, u32 bits, const u64* RS_RESTRICT from,
-                       u64* RS_RESTRICT to, u32 count, u32* RS_RESTRICT counters) {
-    const u32 mask = (1u << bits) - 1;
-    count_digits(codes, count, 0, bits, counters);
-    for (u32 i = 0; i < count; ++i) to[counters[codes[i] & mask]++] = from[i];
+OUT_OF_LINE static void sort_words(const u32* RS_RESTRICT codes, u32 bits,
+                                   const u64* RS_RESTRICT from, u64* RS_RESTRICT to, u64 count,
+                                   u16* RS_RESTRICT counters) {
+    const Digit digit{0, bits};
+    count_digits(codes, count, digit, counters);
+    u64 i = 0;
+    // Stores that miss the first cache wait for each other; prefetches do not.
+    if (constexpr u64 AHEAD = 16; count > 1 << 11) {
+        UNROLLED
+        for (; i < count - AHEAD; ++i) {
+            __builtin_prefetch(to + counters[digit.of(codes[i + AHEAD])], 1);
+            to[counters[digit.of(codes[i])]++] = from[i];
+        }
+    }
+    UNROLLED
+    for (; i < count; ++i) to[counters[digit.of(codes[i])]++] = from[i];
+}
+
+// Split one column by a digit that many words share. The counters come from count_digits.
+OUT_OF_LINE static void split_words(const u32* RS_RESTRICT codes, Digit digit,
+                                    const u64* RS_RESTRICT from, u64* RS_RESTRICT to, u64 count,
+                                    u16* RS_RESTRICT counters) {
+    UNROLLED
+    for (u64 i = 0; i < count; ++i) {
+        u64* const place = to + counters[digit.of(codes[i])]++;
+        *place = from[i];
+        __builtin_prefetch(place + 8, 1);
+    }
 }

@@ -26,7 +26,9 @@ struct Patience {
 
 // All zeros is a team with nothing to do.
 struct alignas(128) Team {
-    void (*call)(const void* body, Worker& worker, u32 task);
+    typedef void (*Call)(const void* body, Worker& worker, u32 task);
+
+    Call call;
     const void* body;
     u32 tasks, unclaimed, done;
 
@@ -44,12 +46,12 @@ struct alignas(128) Team {
         return true;
     }
 
-    template <class Body>
-    void for_each(u32 count, Worker& leader, const Body& each) {
-        call = [](const void* body, Worker& worker, u32 task) { (*(const Body*)body)(worker, task); };
-        body = &each, tasks = count, done = 0;
+    OUT_OF_LINE void run(u32 count, Worker& leader, const void* new_body, Call new_call) {
+        if (count == 1) return new_call(new_body, leader, 0);
+        call = new_call, body = new_body, tasks = count, done = 0;
         __atomic_store_n(&unclaimed, count, __ATOMIC_RELEASE);
-        while (help(leader)) {}
+        while (help(leader)) {
+        }
         for (Patience patience; __atomic_load_n(&done, __ATOMIC_ACQUIRE) < count;) patience.wait();
         leader.lap(STAGES);
     }

@@ -168,6 +168,8 @@ class CpuPopulation:
             branches=lowered.branches,
             draw=program.points.draw,
             order=program.order,
+            uses_rank=shape.columns + program.uniforms in lowered.graph.used_inputs,
+            column_is_key=shape.columns == lowered.keys == 1 and lowered.graph.same_as[1] == 0,
             clone_column=lowered.clone_column,
             first=run.first,
             last=run.last,
