@@ -43,7 +43,7 @@ def asian(
     drift, std = (rate - sigma**2 / 2) * dt, sigma * math.sqrt(dt)
     discount = math.exp(-rate * maturity)
     # By date, the expected sum of the prices still to come, per unit of today's price.
-    to_come = np.append(np.cumsum(np.exp(rate * dt * np.arange(1, dates + 1)))[::-1], 0.0)
+    to_come = np.cumsum([0.0, *(math.exp(rate * dt * k) for k in range(1, dates + 1))])[::-1]
 
     def step(x: Path, u: Any) -> Path:
         price = x.price * np.exp(dist.normal(u[0], drift, std))

@@ -1,5 +1,6 @@
 """L'Ecuyer, Demers and Tuffin (2007), section 5.3; L'Ecuyer and Tuffin (2006), section 4."""
 
+import math
 import operator
 from collections.abc import Sequence
 from functools import reduce
@@ -44,7 +45,7 @@ def hrms(
         raise InputError(
             f"needed ({needed}) exceeds components ({components}): the system would start down."
         )
-    total_failure = float(np.dot(sizes, failures))
+    total_failure = math.fsum(map(operator.mul, sizes, failures))
     tables = [
         _direct_path_table(*of_type, total_failure)
         for of_type in zip(sizes, failures, repairs, fatal, strict=True)
@@ -90,9 +91,8 @@ def _direct_path_table(
     size: int, failure: float, repair: float, fatal: int, total_failure: float
 ) -> np.ndarray:
     """By number failed, log P(every jump is a failure of this type until `fatal` have failed)."""
-    failed = np.arange(fatal)
-    total = total_failure + failed * (repair - failure)
-    log_next = np.log((size - failed) * failure) - np.log(total)
     table = np.zeros(size + 2)
-    table[:fatal] = np.cumsum(log_next[::-1])[::-1]
+    for failed in reversed(range(fatal)):
+        total = total_failure + failed * (repair - failure)
+        table[failed] = table[failed + 1] + math.log((size - failed) * failure / total)
     return table

@@ -1,0 +1,55 @@
+"""What is installed here: this package, its extras, and which modules are the user's own."""
+
+import functools
+import importlib
+import os
+import site
+import sys
+import sysconfig
+from importlib.machinery import EXTENSION_SUFFIXES
+from types import ModuleType
+
+from gpu_raresim._errors import BackendError
+
+
+@functools.cache
+def version() -> str:
+    from importlib import metadata
+
+    try:
+        return metadata.version("gpu-raresim")
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a module that comes with an extra."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise BackendError(
+            f"This needs {module.partition('.')[0]} ({error}). "
+            f"Install it with: pip install 'gpu-raresim[{extra}]'"
+        ) from error
+
+
+def own_modules() -> set[str]:
+    """The loaded modules of pure Python packages that lie outside the installed libraries."""
+    paths = sysconfig.get_paths()
+    libraries = [paths[kind] for kind in ("stdlib", "platstdlib", "purelib", "platlib")]
+    libraries += [*site.getsitepackages(), site.getusersitepackages()]
+    prefixes = tuple(os.path.join(os.path.abspath(path), "") for path in libraries)
+    located, foreign = set(), {__package__}
+    for name, module in list(sys.modules.items()):
+        attributes = vars(module) if type(module) is ModuleType else {}
+        path = attributes.get("__file__") or next(iter(attributes.get("__path__") or ()), None)
+        if not isinstance(path, str) or attributes.get("__name__") != name:
+            continue
+        located.add(name)
+        if (
+            os.path.abspath(path).startswith(prefixes)
+            or path.endswith(tuple(EXTENSION_SUFFIXES))
+            or {"site-packages", "dist-packages"} & set(path.split(os.sep))
+        ):
+            foreign.add(name.partition(".")[0])
+    return {name for name in located if name.partition(".")[0] not in foreign}

@@ -1,0 +1,143 @@
+"""Problems, methods and point sets, built from their names and options."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from gpu_raresim import _dynamics, _methods, _points, catalog
+from gpu_raresim._errors import InputError
+from gpu_raresim._model import Problem
+from gpu_raresim._studies import notation
+from gpu_raresim._studies.model_files import ModelFiles, blaming, is_reference
+
+
+def _kinds(module: Any, base: Any) -> dict[str, type]:
+    found = {name: getattr(module, name) for name in module.__all__}
+    return {
+        name: kind
+        for name, kind in found.items()
+        if isinstance(kind, type) and issubclass(kind, base) and kind is not base
+    }
+
+
+METHODS = _kinds(_methods, _methods.Method)
+BIASINGS = _kinds(_dynamics, _dynamics.Biasing)
+POINTS = {"mc": _points.MonteCarlo} | {
+    name.lower(): kind
+    for name, kind in _kinds(_points, _points.Points).items()
+    if kind is not _points.MonteCarlo
+}
+
+
+def as_table(entry: Any) -> dict[str, Any]:
+    """An entry as a table. Its "name" is text, or else the object that the entry stands for."""
+    if isinstance(entry, str) and not is_reference(entry):
+        call = notation.value(entry)
+        if "(" in entry and not isinstance(call, dict):
+            raise InputError(f"Cannot read {entry!r}. Write it as Name(option=value, ...).")
+        entry = call if isinstance(call, dict) else entry.strip()
+    if not isinstance(entry, Mapping):
+        return {"name": entry}
+    if "name" not in entry:
+        raise InputError(f'The table {dict(entry)} needs a name, as in name = "...".')
+    return dict(entry)
+
+
+def build_problem(entry: Any, files: ModelFiles) -> Problem:
+    """A catalog problem or `model.py:name`, called with the entry's parameters."""
+    parameters = as_table(entry)
+    source = name = parameters.pop("name")
+    parameters = {key: _plain(item) for key, item in parameters.items()}
+    if is_reference(name):
+        source = files.get(name)
+    elif isinstance(name, str):
+        try:
+            notation.check_known("problem", [name.lower().replace("-", "_")], catalog.__all__)
+        except InputError as error:
+            raise InputError(f"{error} For your own model, write file.py:name.") from None
+        source = getattr(catalog, name.lower().replace("-", "_"))
+    if callable(source):
+        _check_arguments(f"parameter of {name}:", source, parameters)
+        if is_reference(name):
+            with blaming(str(files.locate(name))):
+                source = source(**parameters)
+        else:
+            source = source(**parameters)
+    elif parameters and isinstance(source, Problem):
+        raise InputError(
+            f"{name} is a finished problem, so it cannot take {', '.join(parameters)}. "
+            "Name a function that takes the parameters and returns the problem."
+        )
+    if not isinstance(source, Problem):
+        raise InputError(
+            f"{name} must be an rs.Hitting, an rs.Expectation or a function that returns one; "
+            f"got {type(source).__name__}."
+        )
+    return source
+
+
+def build_method(entry: Any, problem: Problem, files: ModelFiles) -> Any:
+    """A method, or None for "auto". `levels = "paper"` takes the problem's own levels."""
+    table = as_table(entry)
+    if isinstance(table.get("levels"), str) and table["levels"].strip().lower() == "paper":
+        table["levels"] = getattr(problem, "levels", None)
+        if table["levels"] is None:
+            raise InputError(
+                'levels "paper" needs a catalog problem that has them, and this one has none. '
+                "Give a list or a count, or leave levels out for a pilot to place them."
+            )
+    if "biasing" in table:
+        table["biasing"] = _build("biasing", table["biasing"], BIASINGS, files, "none")
+    return _build("method", table, METHODS, files, "auto")
+
+
+def build_points(entry: Any, files: ModelFiles) -> Any:
+    """A point set, or None for "auto"."""
+    return _build("point set", entry, POINTS, files, "auto")
+
+
+def _build(
+    kind: str, entry: Any, classes: Mapping[str, type], files: ModelFiles, nothing: str
+) -> Any:
+    options = as_table(entry)
+    name = options.pop("name")
+    options = {
+        key: files.get(item) if is_reference(item) else _plain(item)
+        for key, item in options.items()
+    }
+    if is_reference(name):
+        name = files.get(name)
+    if name is None or (isinstance(name, str) and name.lower() == nothing):
+        if options:
+            raise InputError(f"The {kind} {nothing!r} takes no {', '.join(options)}; name one.")
+        return None
+    if isinstance(name, tuple(classes.values())):
+        _check_arguments(f"option of {type(name).__name__}:", type(name), vars(name) | options)
+        return dataclasses.replace(name, **options)  # type: ignore[type-var]
+    spellings = {_simple(x): cls for key, cls in classes.items() for x in (key, cls.__name__)}
+    if not isinstance(name, str) or _simple(name) not in spellings:
+        notation.check_known(kind, [name], [*classes, nothing])
+    chosen = spellings[_simple(name)]
+    _check_arguments(f"option of {chosen.__name__}:", chosen, options)
+    return chosen(**options)
+
+
+def _simple(name: str) -> str:
+    """FixedEffort and fixed-effort are one name, as are BalancedBiasing and balanced."""
+    return "".join(filter(str.isalnum, name.lower())).removesuffix("biasing")
+
+
+def _plain(item: Any) -> Any:
+    item = notation.value(item)
+    return tuple(map(notation.value, item)) if isinstance(item, list) else item
+
+
+def _check_arguments(kind: str, function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
+    signature = inspect.signature(function)
+    if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
+        notation.check_known(kind, arguments, signature.parameters)
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise InputError(f"Check each {kind} {error}.") from None

@@ -1,0 +1,200 @@
+"""A study's grid of cells, checked as a whole, and its division into tasks."""
+
+import itertools
+import math
+import unicodedata
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from gpu_raresim import _checks
+from gpu_raresim._errors import InputError, RaresimError
+from gpu_raresim._estimate import check
+from gpu_raresim._estimate.placement import Placement
+from gpu_raresim._installation import version
+from gpu_raresim._methods import Method
+from gpu_raresim._model import Problem
+from gpu_raresim._points import MonteCarlo, Points
+from gpu_raresim._results.describe import brief
+from gpu_raresim._studies import choices, notation
+from gpu_raresim._studies.fingerprint import digest, fingerprint
+from gpu_raresim._studies.model_files import ModelFiles
+
+MAX_CELLS, MAX_REPLICATIONS = 10_000, 10_000_000
+DEFAULTS: dict[str, Any] = {
+    "methods": "auto",
+    "points": ("mc", "sobol"),
+    "replications": 20,
+    "seed": 0,
+    "backend": "auto",
+    "batch": None,
+    "title": "Convergence study",
+}
+# By default a task holds about this many chains: enough to fill a machine, little enough to lose.
+_TASK_CHAINS, _LARGEST_BATCH = 2**20, 32
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One problem, method, point set and n. `key` changes with whatever changes its numbers."""
+
+    labels: tuple[str, str, str]
+    problem: Problem
+    method: Method | None
+    points: Points | None
+    n: int
+    seed: int
+    fingerprint: str
+    key: str
+    memory: int
+    exact: float | None  # as the spec gives it
+
+    def describe(self) -> dict[str, Any]:
+        """What a report needs to know of the cell, without the model."""
+        exact = getattr(self.problem, "exact", None) if self.exact is None else self.exact
+        return {
+            **dict(zip(("problem", "method", "points"), self.labels, strict=True)),
+            "n": self.n,
+            "key": self.key,
+            "seed": self.seed,
+            "is_mc": isinstance(self.points, MonteCarlo),
+            "exact": None if exact is None else float(exact),
+        }
+
+
+class Task(NamedTuple):
+    """Consecutive replications of the cell at position `cell` in the design."""
+
+    cell: int
+    first: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Design:
+    title: str
+    cells: tuple[Cell, ...]
+    replications: int
+    seed: int
+    backend: str
+    batch: int | None
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], files: ModelFiles) -> "Design":
+        """Build and check every cell, without simulating."""
+        settings = DEFAULTS | dict(settings)
+        sizes = notation.sizes(settings["n"])
+        replications = notation.count("replications", settings["replications"], 2)
+        seed = notation.count("seed", settings["seed"], 0, 2**64 - 1)
+        backend, batch = Placement(settings["backend"]).name, settings["batch"]
+        batch = None if batch is None else notation.count("batch", batch)
+        title = _label("title", settings["title"])
+        series = list(itertools.islice(_series(settings, files), MAX_CELLS // len(sizes) + 1))
+        count = len(series) * len(sizes)
+        if count > MAX_CELLS or count * replications > MAX_REPLICATIONS:
+            raise InputError(
+                f"A study takes at most {MAX_CELLS:,} cells (problems x methods x points x n) and "
+                f"{MAX_REPLICATIONS:,} replications in all. Divide it into several."
+            )
+        fingerprints: dict[str, str] = {}
+        cells = []
+        for labels, problem, method, points, exact in series:
+            with naming(*labels):
+                memories = [check(problem, method, n=n, points=points) for n in sizes]
+            if labels[0] not in fingerprints:
+                fingerprints[labels[0]] = fingerprint(problem)
+            model = fingerprints[labels[0]]
+            identity = digest([model, method, points, seed, backend, version()])
+            for n, memory in zip(sizes, memories, strict=True):
+                # Sizes that shared random numbers would make the slope's interval too narrow.
+                own_seed, key = int(digest([seed, n])[:12], 16), digest([identity, n])[:20]
+                cells.append(
+                    Cell(labels, problem, method, points, n, own_seed, model, key, memory, exact)
+                )
+        return cls(title, tuple(cells), replications, seed, backend, batch)
+
+    def index(self) -> dict[str, Any]:
+        cells = [cell.describe() for cell in self.cells]
+        return {"title": self.title, "replications": self.replications, "cells": cells}
+
+    def tasks(self, stored: Mapping[str, Container[int]], shard: tuple[int, int]) -> list[Task]:
+        """What is left to do in a shard, smallest n first.
+
+        Batches are dealt to shards whatever is stored, so that shards need not know of each other.
+        """
+        positions = {cell.key: k for k, cell in enumerate(self.cells)}.values()
+        tasks, dealt = [], 0
+        for k in sorted(positions, key=lambda k: self.cells[k].n):
+            cell = self.cells[k]
+            batch = self.batch or max(1, min(_TASK_CHAINS // cell.n, _LARGEST_BATCH))
+            for first in range(0, self.replications, batch):
+                dealt += 1
+                if dealt % shard[1] != shard[0] % shard[1]:
+                    continue
+                numbers = range(first, min(first + batch, self.replications))
+                for is_stored, run in itertools.groupby(numbers, stored[cell.key].__contains__):
+                    if not is_stored:
+                        missing = list(run)
+                        tasks.append(Task(k, missing[0], len(missing)))
+        return tasks
+
+
+@contextmanager
+def naming(*labels: str) -> Iterator[None]:
+    """Say which part of a study an error is about."""
+    try:
+        yield
+    except RaresimError as error:
+        raise type(error)(f"{' / '.join(labels)}: {error}") from error
+
+
+def _series(settings: Mapping[str, Any], files: ModelFiles) -> Iterator[tuple[Any, ...]]:
+    """Each problem with each of its methods and each of their point sets."""
+    for label, table, own in _entries("problems", settings["problems"], ("methods", "exact")):
+        exact = notation.value(own.get("exact"))
+        with naming(label):
+            problem = choices.build_problem(table, files)
+            exact = exact if exact is None else _checks.between("exact", exact, -math.inf)
+        for method_label, options, its in _entries(
+            "methods", own.get("methods", settings["methods"]), ("points",)
+        ):
+            with naming(label, method_label):
+                method = choices.build_method(options, problem, files)
+            for points_label, entry, _ in _entries("points", its.get("points", settings["points"])):
+                points = choices.build_points(entry, files)
+                yield (label, method_label, points_label), problem, method, points, exact
+
+
+def _entries(
+    name: str, entries: Any, reserved: Sequence[str] = ()
+) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
+    """Each entry's label, its table, and the keys of the table that are meant for the study."""
+    if isinstance(entries, Mapping) and "name" not in entries:
+        entries = [choices.as_table(entry) | {"label": label} for label, entry in entries.items()]
+    labels = set()
+    for number, entry in enumerate(notation.listed(name, entries), 1):
+        table = choices.as_table(entry)
+        own = {key: table.pop(key) for key in ("label", *reserved) if key in table}
+        label = _label("label", own["label"]) if "label" in own else _spell(table, number)
+        if label in labels:
+            raise InputError(f"Two of the {name} are called {label!r}. Give each its own label.")
+        labels.add(label)
+        yield label, table, own
+
+
+def _spell(table: dict[str, Any], number: int) -> str:
+    source = table["name"]
+    if isinstance(source, Problem):
+        source = f"problem {number}"
+    elif isinstance(source, Callable):  # type: ignore[arg-type]
+        source = getattr(source, "__name__", f"problem {number}")
+    elif not isinstance(source, str):
+        source = "auto" if source is None else brief(source)
+    return notation.spell(table | {"name": source})
+
+
+def _label(name: str, text: Any) -> str:
+    if not isinstance(text, str) or any(unicodedata.category(c) in ("Cc", "Cs") for c in text):
+        raise InputError(f"{name} must be one line of text; got {text!r}.")
+    return unicodedata.normalize("NFC", text.strip())

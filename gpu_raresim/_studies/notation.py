@@ -1,0 +1,125 @@
+"""Values as people type them in a spec or on the command line: 2^16, 4/3, Sobol(sort=batch)."""
+
+import ast
+import difflib
+import operator
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from gpu_raresim import _checks
+from gpu_raresim._errors import InputError
+
+_WORDS = {"true": True, "false": False, "none": None}
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    # In floats first, so that 9^9^9 overflows at once.
+    ast.Pow: lambda base, exponent: (float(base) ** exponent, base**exponent)[1],
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+
+
+def value(text: Any) -> Any:
+    """Read a number, a list, true, false, none, or a call, which becomes a table with a name.
+
+    Nothing is executed. Any other text, and whatever is not text, is returned as it is.
+    """
+    if not isinstance(text, str):
+        return text
+    try:
+        return _evaluate(ast.parse(text.strip().replace("^", "**"), mode="eval").body)
+    except (SyntaxError, ValueError, TypeError, ArithmeticError, RecursionError, MemoryError):
+        return text.strip()
+
+
+def _evaluate(node: ast.expr) -> Any:
+    match node:
+        case ast.Constant(value=int() | float() | str() | None as constant):
+            return constant
+        case ast.Name(id=word):
+            return _WORDS.get(word.lower(), word)
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return [_evaluate(item) for item in items]
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in _ARITHMETIC:
+            return _ARITHMETIC[type(op)](_number(operand))
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
+            return _ARITHMETIC[type(op)](_number(left), _number(right))
+        case ast.Call(func=ast.Name(id=name), args=[], keywords=options):
+            return {"name": name, **{str(item.arg): _evaluate(item.value) for item in options}}
+    raise ValueError
+
+
+def _number(node: ast.expr) -> int | float:
+    number = _evaluate(node)
+    if not isinstance(number, int | float):
+        raise ValueError
+    return number
+
+
+def count(name: str, text: Any, low: int = 1, high: int = 2**62) -> int:
+    """Read a whole number, written as 65536, "2^16", "2**16" or 1e6."""
+    number = value(text)
+    # 1.000 is a thousand in much of the world.
+    ambiguous = isinstance(text, str) and re.fullmatch(r"\s*\d+\.\d{3}\s*", text)
+    if ambiguous or (not isinstance(number, int | float) and isinstance(text, str)):
+        raise InputError(
+            f"{name} must be a whole number, written like 65536, 2^16, 2**16 or 1e6; got {text!r}."
+        )
+    return _checks.whole(name, number, low, high)
+
+
+def sizes(entries: Any) -> list[int]:
+    """Read n: a count, a doubling range such as "2^10..2^20", or a list of them."""
+    found = set()
+    # A comma before three digits could be a thousands separator, and is left to be refused.
+    if isinstance(entries, str):
+        entries = re.split(r",(?!\d{3}\b)", entries)
+    for entry in listed("n", entries):
+        ends = re.split(r"\.{2,3}|\u2026", entry) if isinstance(entry, str) else [entry]
+        if len(ends) != 2:
+            found.add(count("n", entry))
+            continue
+        first, last = (count("n", end) for end in ends)
+        doublings = (last // first).bit_length() - 1
+        if last < first or first << doublings != last:
+            raise InputError(
+                f"The range n = {entry!r} must reach its end by doubling, as '2^10..2^20' does. "
+                "List other sizes one by one."
+            )
+        found.update(first << k for k in range(doublings + 1))
+    return sorted(found)
+
+
+def listed(name: str, entries: Any) -> list[Any]:
+    """One entry or several, as a list that is not empty."""
+    several = isinstance(entries, Iterable) and not isinstance(entries, str | Mapping)
+    items = list(entries) if several else [entries]
+    if not items:
+        raise InputError(f"{name} is empty; give at least one.")
+    return items
+
+
+def spell(item: Any) -> str:
+    """Write a value briefly, as `value` reads it."""
+    if isinstance(item, Mapping) and "name" in item:
+        options = ", ".join(f"{key}={spell(x)}" for key, x in item.items() if key != "name")
+        return f"{item['name']}({options})" if options else str(item["name"])
+    if isinstance(item, list | tuple):
+        return f"[{', '.join(map(spell, item))}]"
+    return f"{item:.10g}" if isinstance(item, float) else str(item)
+
+
+def check_known(kind: str, names: Iterable[Any], known: Iterable[str]) -> None:
+    """Refuse a name that is not known, and suggest the nearest."""
+    known = list(known)
+    for name in names:
+        if name not in known:
+            by_lower = {choice.lower(): choice for choice in known}
+            near = difflib.get_close_matches(str(name).lower(), by_lower, 1)
+            hint = f" Did you mean {by_lower[near[0]]!r}?" if near else ""
+            choices = f"The choices are: {', '.join(known)}." if known else "There are none."
+            raise InputError(f"Unknown {kind} {name!r}.{hint} {choices}")

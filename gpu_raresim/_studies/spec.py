@@ -1,0 +1,88 @@
+"""Reads a study's TOML file, however an editor has saved it."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from gpu_raresim._errors import InputError
+from gpu_raresim._studies.notation import check_known
+
+SPEC_VERSION = 1
+MAX_SPEC_BYTES = 2**20
+KEYS = ("problems", "methods", "points", "n", "replications", "seed", "backend", "batch", "title")
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_UNDECODED = "\ufffd"
+_HINTS = [
+    ("[\u2018\u2019\u201c\u201d\u201e]", 'Use straight quotes (").'),
+    ("[\u00a0\u200b\u202f\ufeff]", "The line holds a non-breaking or invisible space; retype it."),
+    (r"^[^\"']*\d\s*(\^|\*\*|\.\.|/)", 'Put powers, fractions and ranges in quotes: "2^16".'),
+    (r"\\", "Write paths with forward slashes."),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=\s*-?\d+,\d", "Write numbers with a decimal point and no separators."),
+    (r"=\s*\[?\s*(?!true|false)[A-Za-z]", "Put text in quotes."),
+]
+
+
+def read_spec(path: Path) -> dict[str, Any]:
+    """The keys of a spec, which are the arguments of `study`."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_SPEC_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the spec {path}: {error.strerror}.") from error
+    if len(content) > MAX_SPEC_BYTES:
+        raise InputError(f"{path} is over 1 MiB, the limit for a spec. Is it the right file?")
+    spec = _parse(path, _decode(content))
+    if spec.pop("version", SPEC_VERSION) != SPEC_VERSION:
+        raise InputError(f"{path}: this release reads specs of version = {SPEC_VERSION} only.")
+    check_known(f"key in {path}:", spec, KEYS)
+    for key, example in [("problems", '["ou"]'), ("n", '"2^10..2^16"')]:
+        if key not in spec:
+            raise InputError(
+                f"{path} has no {key}. Add a line such as {key} = {example}, above any [[table]]."
+            )
+    return spec
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    text = content.decode(encoding or "utf-8", errors="replace")
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _parse(path: Path, text: str) -> dict[str, Any]:
+    try:
+        spec = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1] if found else text.strip().rpartition("\n")[2]
+        if _UNDECODED in line.partition("#")[0]:
+            raise _not_unicode(path, text) from error
+        hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), "")
+        raise InputError(
+            f"{path} is not valid TOML: {error}, in {line.strip()[:80]!r}. {hint}".strip()
+        ) from error
+    # A legacy code page does no harm in comments. In a value, we cannot tell which page it is.
+    if _UNDECODED in repr(spec):
+        raise _not_unicode(path, text)
+    return spec
+
+
+def _not_unicode(path: Path, text: str) -> InputError:
+    lines = [(k, line) for k, line in enumerate(text.split("\n"), 1) if _UNDECODED in line]
+    number, line = next((x for x in lines if _UNDECODED in x[1].partition("#")[0]), lines[0])
+    return InputError(
+        f"{path}, line {number}, is not UTF-8, perhaps a Windows code page: "
+        f"{line.strip()[:80]!r}. Save the file as UTF-8."
+    )

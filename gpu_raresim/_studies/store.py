@@ -1,0 +1,137 @@
+"""A study's folder: `study.json` lists the cells, and `tasks/` holds one file per finished task."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from gpu_raresim._errors import InputError, RaresimError
+
+FORMAT_VERSION = 1
+
+
+class DamagedFile(Exception):
+    """A file is cut short, or is not what was written."""
+
+
+class Store:
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        self._index = self.folder / "study.json"
+        self._tasks = self.folder / "tasks"
+        self.damaged: list[Path] = []
+
+    def check_usable(self) -> None:
+        """Refuse a folder in which a study would overwrite what is not its own."""
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(f"{self.folder} is a file; name a folder for the study.")
+        if self._tasks.is_dir():
+            with suppress(DamagedFile):
+                _read(self._index, "study")
+            return
+        for name in ("study.json", "results.csv", "results.json", "report.html"):
+            # Another shard may have made the folder since the test above.
+            if (self.folder / name).exists() and not self._tasks.is_dir():
+                raise InputError(
+                    f"{self.folder} holds a {name} but is not a study's folder. Name another."
+                )
+
+    def write_index(self, index: dict[str, Any]) -> None:
+        try:
+            self._tasks.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise _cannot_write(self._tasks, error) from error
+        _write(self._index, "study", index)
+
+    def read_index(self) -> dict[str, Any]:
+        try:
+            return _read(self._index, "study")
+        except DamagedFile as error:
+            state = "damaged" if self._index.exists() else "missing"
+            raise InputError(
+                f"{self._index} is {state}. Name the folder that `raresim study --out` wrote, or "
+                "run the study again: that restores the file and keeps the finished tasks."
+            ) from error
+
+    def write_task(self, task: dict[str, Any]) -> None:
+        name = f"{task['cell']}-{task['first']}-{len(task['replications'])}.json"
+        _write(self._tasks / name, "task", task)
+
+    def read_tasks(self, cells: set[str]) -> Iterator[dict[str, Any]]:
+        """The whole tasks of these cells. Files that are not whole are listed in `damaged`."""
+        for path in self._task_files():
+            if path.name.partition("-")[0] in cells:
+                try:
+                    yield _read(path, "task")
+                except DamagedFile:
+                    self.damaged.append(path)
+
+    def count_other_tasks(self, cells: set[str]) -> int:
+        return sum(path.name.partition("-")[0] not in cells for path in self._task_files())
+
+    def set_damaged_aside(self) -> None:
+        for path in self.damaged:
+            with suppress(OSError):
+                path.replace(path.with_suffix(".damaged"))
+
+    def _task_files(self) -> list[Path]:
+        return sorted(self._tasks.glob("[!.]*.json"))
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Leave either the old file or the whole new one, even if the process or the power fails."""
+    # The name is unique, since shards on many machines may share a folder.
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _cannot_write(path: Path, error: OSError) -> RaresimError:
+    return RaresimError(
+        f"Cannot write {path}: {error.strerror}. What was stored before is intact: make room or "
+        "allow writing there, and run the same command again."
+    )
+
+
+def _checksum(body: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+
+
+def _write(path: Path, kind: str, body: dict[str, Any]) -> None:
+    header = {"format": f"gpu-raresim {kind}", "version": FORMAT_VERSION}
+    document = {**header, "sha256": _checksum(body), kind: body}
+    write_atomically(path, json.dumps(document).encode() + b"\n")
+
+
+def _read(path: Path, kind: str) -> dict[str, Any]:
+    try:
+        document = json.loads(path.read_bytes())
+        is_ours, version = document["format"] == f"gpu-raresim {kind}", document["version"]
+        if is_ours and version == FORMAT_VERSION:
+            if document["sha256"] == _checksum(document[kind]):
+                return document[kind]
+            raise DamagedFile
+    except PermissionError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+        raise DamagedFile from error
+    if not is_ours:
+        raise DamagedFile
+    raise InputError(
+        f"{path} has format version {version}, and this release reads version {FORMAT_VERSION}. "
+        "Upgrade gpu-raresim, or use another folder."
+    )

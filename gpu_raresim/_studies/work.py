@@ -1,0 +1,99 @@
+"""Runs a study's tasks, here or on a worker."""
+
+import platform
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from gpu_raresim._errors import BackendError, RaresimError
+from gpu_raresim._estimate import Plan, prepare, run
+from gpu_raresim._installation import version
+from gpu_raresim._methods import Direct
+from gpu_raresim._points.sets import ArrayPoints
+from gpu_raresim._results.describe import as_data
+from gpu_raresim._studies.design import Cell, Design, Task, naming
+
+_WARM_UP_N = 16
+
+
+@dataclass
+class Work:
+    """Maps a task to the record that is stored of it."""
+
+    design: Design
+    threads: int | None = None
+    device: int | None = None
+    _latest: tuple[int, Plan] | None = field(default=None, init=False)
+
+    def __call__(self, task: Task) -> dict[str, Any]:
+        cell = self.design.cells[task.cell]
+        with naming(*cell.labels, f"n = {cell.n:,}"):
+            latest = self._latest
+            if latest is None or latest[0] != task.cell:
+                self._latest = latest = task.cell, self._plan(cell)
+            plan, began = latest[1], time.perf_counter()
+            replications = run(plan, task.first, task.size)
+            seconds = time.perf_counter() - began
+        return {
+            "cell": cell.key,
+            "first": task.first,
+            "n": cell.n,
+            "seed": cell.seed,
+            "fingerprint": cell.fingerprint,
+            "method": as_data(plan.method),
+            "points": as_data(plan.points),
+            "backend": plan.backend,
+            "versions": {
+                "gpu-raresim": version(),
+                "python": platform.python_version(),
+                "numpy": np.__version__,
+                "scipy": scipy.__version__,
+            },
+            "seconds": seconds,
+            "pilot_steps": plan.pilot_steps,
+            "notes": [*plan.notes, *plan.method._caveats()],
+            "simulated": plan.known is None,
+            "weighted": bool(plan.process().weighted),
+            "array": isinstance(plan.points, ArrayPoints),
+            "replications": [replication.to_dict() for replication in replications],
+        }
+
+    def check_here(self, tasks: list[Task]) -> None:
+        """Refuse, before any work, a cell that this machine cannot compile or hold."""
+        cells = (self.design.cells[task.cell] for task in tasks)
+        for cell in {cell.labels: cell for cell in cells}.values():
+            with naming(*cell.labels):
+                # Direct needs no pilot, so it finds the backend without simulating.
+                method = cell.method or Direct()
+                plan = self._prepare(cell, Direct(biasing=method.biasing), 1, "mc")
+                plan = replace(plan, method=method, points=cell.points or plan.points)
+                if (most := plan.largest_n(plan.placement.open(), cell.n)) < cell.n:
+                    raise BackendError(
+                        f"n = {cell.n:,} does not fit in the memory of the {plan.backend} "
+                        f"backend. The largest n that does is {most:,}."
+                    )
+
+    def _plan(self, cell: Cell) -> Plan:
+        # Pilots take the study's seed, so that every n and point set gets the same levels.
+        plan = replace(self._prepare(cell, cell.method, cell.n, cell.points), seed=cell.seed)
+        if plan.backend != "numpy":
+            # Compile off the clock. Some options refuse so small an n, and then pay once.
+            with suppress(RaresimError):
+                run(replace(plan, n=min(cell.n, _WARM_UP_N)), 0, 1)
+        return plan
+
+    def _prepare(self, cell: Cell, method: Any, n: int, points: Any) -> Plan:
+        return prepare(
+            cell.problem,
+            method,
+            n=n,
+            points=points,
+            backend=self.design.backend,
+            seed=self.design.seed,
+            threads=self.threads,
+            device=self.device,
+        )
