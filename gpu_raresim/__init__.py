@@ -11,6 +11,7 @@ from gpu_raresim._dynamics import (
 )
 from gpu_raresim._errors import BackendError, InputError, ModelError, RaresimError, TraceError
 from gpu_raresim._estimate import estimate
+from gpu_raresim._estimate.hitting_time import hitting_time
 from gpu_raresim._methods import (
     AdaptiveSplitting,
     Branching,
@@ -23,6 +24,7 @@ from gpu_raresim._methods import (
 from gpu_raresim._model import Chain, Expectation, Hitting, Jump, JumpChain
 from gpu_raresim._points import Classical, Lattice, MonteCarlo, Sobol, Stratified
 from gpu_raresim._results import Result
+from gpu_raresim._results.hitting_time import HittingTime
 
 __all__ = [
     "AdaptiveSplitting",
@@ -37,6 +39,7 @@ __all__ = [
     "FixedEffort",
     "FixedSplitting",
     "Hitting",
+    "HittingTime",
     "ImportanceBiasing",
     "InputError",
     "InverseBiasing",
@@ -57,4 +60,5 @@ __all__ = [
     "catalog",
     "dist",
     "estimate",
+    "hitting_time",
 ]

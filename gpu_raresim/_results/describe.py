@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
 
 
 def magnitude(value: float, log_value: float, digits: int = 5) -> str:
-    """A value in scientific notation, also where it has underflowed."""
-    if abs(value) > 1e-290 or not math.isfinite(log_value):
+    """A value in scientific notation, also where it has underflowed or overflowed."""
+    if 1e-290 < abs(value) < math.inf or not math.isfinite(log_value):
         return f"{value:.{digits}g}"
     exponent, fraction = divmod(log_value / math.log(10), 1)
     mantissa, _, carry = f"{10**fraction:.{digits - 1}e}".partition("e")
@@ -45,3 +46,11 @@ def brief(setting: Any) -> str:
     values = ((field, getattr(setting, field.name)) for field in dataclasses.fields(setting))
     changed = [f"{field.name}={brief(value)}" for field, value in values if value != field.default]
     return f"{type(setting).__name__}({', '.join(changed)})"
+
+
+def labelled(*rows: tuple[str, str]) -> str:
+    """Lines of text, each after its label."""
+    return "\n".join(
+        textwrap.fill(text, 100, initial_indent=f"{label:<10}", subsequent_indent=" " * 10)
+        for label, text in rows
+    )

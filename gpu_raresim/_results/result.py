@@ -1,7 +1,6 @@
 """The result of an estimate."""
 
 import math
-import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from gpu_raresim._methods import Method
 from gpu_raresim._methods.replication import finite_or_none
 from gpu_raresim._points import Points
-from gpu_raresim._results.describe import as_data, brief, magnitude
+from gpu_raresim._results.describe import as_data, brief, labelled, magnitude
 from gpu_raresim._results.summary import student_factor
 
 FORMAT_VERSION = 1
@@ -95,7 +94,7 @@ class Result:
         error = self.relative_error
         digits = min(max(2 - math.floor(math.log10(error)), 4), 15) if error > 0 else 6
         pilot = f" (+ {self.pilot_steps:.3g} in pilots)" if self.pilot_steps else ""
-        rows = [
+        return labelled(
             ("estimate", magnitude(self.value, self.log_value, digits)),
             ("interval", self._interval(digits)),
             ("method", f"{brief(self.method)} with {brief(self.points)}"),
@@ -103,10 +102,6 @@ class Result:
             ("cost", f"{self.steps:.3g} chain-steps{pilot}, {self.seconds:.2f} s"),
             ("backend", self.backend),
             *(("warning", warning) for warning in self.warnings),
-        ]
-        return "\n".join(
-            textwrap.fill(text, 100, initial_indent=f"{label:<10}", subsequent_indent=" " * 10)
-            for label, text in rows
         )
 
     def _interval(self, digits: int) -> str:
