@@ -5,7 +5,7 @@ state. A parameter out of range raises ModelError. Counts and indices are int64.
 """
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ __all__ = [
     "weibull",
 ]
 
-_RANGES = {
+_RANGES: dict[str, Callable[[Any], Any]] = {
     "finite": np.isfinite,
     "finite and at least 0": lambda x: (x >= 0) & (x < np.inf),
     "finite and above 0": lambda x: (x > 0) & (x < np.inf),
@@ -39,6 +39,8 @@ _RANGES = {
     "in [0, 1e15]": lambda x: (x >= 0) & (x <= counts.LARGEST_COUNT),
     "whole and in [0, 1e15]": lambda x: (x >= 0) & (x <= counts.LARGEST_COUNT) & (x == np.floor(x)),
 }
+
+_EVERY_CHAIN = " This holds even for a draw that np.where discards."
 
 # With more constant weights than this, a search is quicker than comparing with each.
 _FEW_WEIGHTS = 8
@@ -53,13 +55,12 @@ def _real(value: Any, name: str) -> Any:
 def _checked(law: str, name: str, value: Any, allowed: str) -> Any:
     """`value` as float64, after checking that it is in the range `allowed`."""
     value = _real(value, f"rs.dist.{law}: {name}")
-    fail_if(
-        ~_RANGES[allowed](value),
-        lambda chain: (
-            f"rs.dist.{law}: {name} must be {allowed}; got {np.ravel(value)[chain]}. Both sides "
-            "of np.where are computed, so keep it in range even where the draw is not used."
-        ),
-    )
+
+    def describe(chain: int) -> str:
+        message = f"rs.dist.{law}: {name} must be {allowed}; got {np.ravel(value)[chain]}."
+        return message + (_EVERY_CHAIN if np.ndim(value) else "")
+
+    fail_if(~_RANGES[allowed](value), describe)
     return value
 
 
@@ -77,6 +78,7 @@ def _standard_exponential(u: Any) -> Any:
 def uniform(u: Any, low: Any = 0.0, high: Any = 1.0) -> Any:
     """Uniform between `low` and `high`."""
     low = _checked("uniform", "low", low, "finite")
+    high = _checked("uniform", "high", high, "finite")
     return low + u * _checked("uniform", "high - low", high - low, "finite and at least 0")
 
 

@@ -54,6 +54,7 @@ class Recording:
         self.is_open = True
         self._operations: dict[tuple[np.dtype, str, tuple[int, ...]], int] = {}
         self._tables: dict[bytes, bytes] = {}
+        self._table_entries = 0
 
     def add(self, node: Node) -> int:
         self.nodes.append(node)
@@ -65,11 +66,11 @@ class Recording:
 
     def table(self, values: np.ndarray) -> int:
         """Return a node that holds the position of a copy of `values` in the kernel's data."""
-        if values.size + sum(map(len, self._tables)) // 8 <= 2 * MAX_TABLE_ENTRIES:
+        if values.size <= MAX_TABLE_ENTRIES:
             content = _words(np.ascontiguousarray(values)).tobytes()
-            content = self._tables.setdefault(content, content)
-            if sum(map(len, self._tables)) // 8 <= MAX_TABLE_ENTRIES:
-                return self.add(Node(INT, table=content))
+            self._table_entries += 0 if content in self._tables else values.size
+            if self._table_entries <= MAX_TABLE_ENTRIES:
+                return self.add(Node(INT, table=self._tables.setdefault(content, content)))
         raise untraceable(
             f"The model's tables pass the limit of {MAX_TABLE_ENTRIES:,} entries. "
             'Use smaller tables, or backend="numpy".'

@@ -30,7 +30,7 @@ def constant_table(values: Any, name: str) -> np.ndarray:
 
 
 def _gather(table: np.ndarray, index: Tracer) -> Tracer:
-    """`table[index]` for an index that is known to be in range."""
+    """`table.flat[index]` for an index that is known to be in range."""
     if table.size <= _MOST_SELECTED:
         entries = list(np.resize(table, max(_LEAST_PADDED, 1 << (table.size - 1).bit_length())))
         for bit in range(len(entries).bit_length() - 1):
@@ -70,7 +70,7 @@ def take(a: Any, indices: Any, axis: Any = None, *, mode: str = "raise") -> Trac
             "np.take along an axis gives several values for each chain. Take one at a time: "
             "np.take(table[:, j], i), or np.take(table, i * columns + j)."
         )
-    return _gather(table.ravel(), bounded_index(indices, table.size, mode, from_end=True))
+    return _gather(table, bounded_index(indices, table.size, mode, from_end=True))
 
 
 def _sorted_table(values: Any, name: str) -> np.ndarray:
@@ -125,7 +125,7 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any
     x = x.astype(FLOAT)
     piece = searchsorted(knots[1:], x, "right")
     knot, value = _gather(knots, piece), _gather(values, piece)
-    inside = np.where(x == knot, value, _gather(slopes, piece) * (x - knot) + value)
+    inside: Any = np.where(x == knot, value, _gather(slopes, piece) * (x - knot) + value)
     if knots.size == 1:
         inside = value
     below, above = constant_table(
