@@ -1,6 +1,6 @@
 """Rare-event probabilities of Markov chains by splitting and array-RQMC, on GPUs and CPUs."""
 
-from gpu_raresim import catalog, dist
+from gpu_raresim import catalog, dist, plot
 from gpu_raresim._dynamics import (
     BalancedBiasing,
     DistanceBiasing,
@@ -25,6 +25,7 @@ from gpu_raresim._model import Chain, Expectation, Hitting, Jump, JumpChain
 from gpu_raresim._points import Classical, Lattice, MonteCarlo, Sobol, Stratified
 from gpu_raresim._results import Result
 from gpu_raresim._results.hitting_time import HittingTime
+from gpu_raresim._studies import Study, study
 
 __all__ = [
     "AdaptiveSplitting",
@@ -55,10 +56,13 @@ __all__ = [
     "Result",
     "Sobol",
     "Stratified",
+    "Study",
     "TraceError",
     "WeightWindows",
     "catalog",
     "dist",
     "estimate",
     "hitting_time",
+    "plot",
+    "study",
 ]

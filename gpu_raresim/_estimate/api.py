@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from gpu_raresim import _checks
@@ -73,8 +74,8 @@ def estimate(
     entrance = _checks.whole("entrance", 1000 if entrance is True else entrance or 0, 0)
     if entrance and not isinstance(problem, Hitting):
         raise InputError("entrance needs an rs.Hitting problem; leave it out.")
-    options = {"points": points, "backend": backend, "threads": threads, "device": device}
-    plan = prepare(problem, method, n=n, seed=seed, **options)  # type: ignore[arg-type]
+    where: dict[str, Any] = {"backend": backend, "threads": threads, "device": device}
+    plan = worker.call(partial(prepare, problem, method, n=n, points=points, seed=seed, **where))
     count = replications or DEFAULT_REPLICATIONS
     plan, notes = replace(plan, samples=math.ceil(entrance / count)), []
     if rtol is None:
@@ -94,7 +95,7 @@ def estimate(
             )
     result = summarise(plan, found, 0.0)
     if result.log_value == -math.inf and len(result.levels) == 1:
-        notes += _how_far(plan)
+        notes += worker.call(partial(_how_far, plan))
     return replace(result, warnings=result.warnings + notes, seconds=time.perf_counter() - began)
 
 

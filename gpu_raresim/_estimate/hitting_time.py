@@ -49,7 +49,7 @@ def hitting_time(
     Args:
         replications: In all, for the two estimates; 40 by default.
         estimator: "convolution" or "exponential": what `cdf`, `quantile` and the like use.
-        crude_share: The part of the replications for crude cycles. By default a pilot finds the best.
+        crude_share: The part of them for crude cycles. By default a pilot finds the best.
 
     The other arguments are those of `estimate`.
     """

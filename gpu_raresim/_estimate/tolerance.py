@@ -27,7 +27,7 @@ def reach(
     Only the last n makes the result; the rounds before it count as pilots.
     """
     count = replications or REPLICATIONS
-    most = plan.n if fixed_n else plan.largest_n(plan.placement.open(), MAX_N)
+    most = plan.n if fixed_n else worker.call(lambda: plan.largest_n(plan.placement.open(), MAX_N))
     rate = 1.25 if isinstance(plan.points, ArrayPoints) else 1.0  # variance falls as n^-rate
     began = time.perf_counter()
     found = worker.run(plan, 0, count)

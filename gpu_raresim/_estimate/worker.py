@@ -5,11 +5,12 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from gpu_raresim._estimate.plan import Plan, batches, run
 from gpu_raresim._methods import Replication
 
+T = TypeVar("T")
 Progress = Callable[[int, int], None]
 _CHUNKS = 64
 
@@ -37,6 +38,15 @@ class Worker:
             self._done += len(batch)
             self._report(total)
         return found
+
+    def call(self, function: Callable[[], T]) -> T:
+        """Call where the replications will run: only there is the backend sure to exist."""
+        if self.client is None:
+            return function()
+        from gpu_raresim._cluster import spread
+
+        ((_, result),) = spread(self.client, lambda _: function(), [None])
+        return result
 
     def _report(self, total: int) -> None:
         if self.progress:
