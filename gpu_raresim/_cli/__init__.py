@@ -1,47 +1,75 @@
-"""The `raresim` command."""
+"""The `raresim` command.
 
+It uses argparse and imports late, since start-up is most of the time that a small job takes.
+"""
+
+import argparse
 import logging
+import os
 import signal
 import sys
 from collections.abc import Sequence
 from typing import Any
 
-import typer
-
-from gpu_raresim._cli.listing import list_problems
-from gpu_raresim._cli.run import run
-from gpu_raresim._cli.study import report, study
+from gpu_raresim._cli import listing, run, study
+from gpu_raresim._cli.options import Parser, add_command
 from gpu_raresim._errors import RaresimError
 from gpu_raresim._installation import version
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
+from gpu_raresim._specs.notation import check_known
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command. It exits with 2 for bad input, and with 1 if storage fails."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    log, handler = logging.getLogger("gpu_raresim"), _ToStderr()
+    log.addHandler(handler)
+    previous = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        _dispatch(arguments)
+        sys.stdout.flush()
+    except RaresimError as error:
+        print(f"raresim: {error}", file=sys.stderr)
+        sys.exit(1 if type(error) is RaresimError else 2)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+    except BrokenPipeError:
+        # The reader has left, as `head` does; Python's last flush must not complain either.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+        log.removeHandler(handler)
+
+
+def _dispatch(arguments: Sequence[str] | None) -> None:
+    parser = Parser(
+        prog="raresim",
+        description="Rare-event probabilities of Markov chains, by splitting and array-RQMC.",
+    )
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
+    parser.set_defaults(command=None, parser=parser)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    run.register(commands)
+    add_command(commands, "list", listing.list_problems)
+    study.register(commands)
+    add_command(commands, "doctor", _doctor)
+    given, unknown = parser.parse_known_args(arguments)
+    check_known("option", (word.partition("=")[0] for word in unknown), given.parser.options)
+    if given.version:
         print(f"gpu-raresim {version()}")
-        raise typer.Exit
+    elif given.command is None:
+        parser.print_help()
+    else:
+        given.command(given)
 
 
-@app.callback()
-def _options(
-    _: bool = typer.Option(
-        False, "--version", callback=_print_version, is_eager=True, help="Show the version."
-    ),
-) -> None:
-    """Rare-event probabilities of Markov chains, by splitting and array-RQMC."""
+def _doctor(_: argparse.Namespace) -> None:
+    """Check which backends work here, and say how to mend those that do not."""
+    from gpu_raresim._cli.doctor import doctor
 
-
-app.command()(run)
-app.command("list")(list_problems)
-app.command()(study)
-app.command()(report)
+    doctor()
 
 
 class _ToStderr(logging.Handler):
@@ -54,21 +82,3 @@ class _ToStderr(logging.Handler):
 def _terminate(number: int, _: Any) -> None:
     # Unwinding stops local workers; and in a container, process 1 ignores an unhandled SIGTERM.
     raise SystemExit(128 + number)
-
-
-def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command and exit: with 2 for bad input, and with 1 if storage fails."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
-    log, handler = logging.getLogger("gpu_raresim"), _ToStderr()
-    log.addHandler(handler)
-    previous = signal.signal(signal.SIGTERM, _terminate)
-    try:
-        app(arguments, prog_name="raresim")
-    except RaresimError as error:
-        print(f"raresim: {error}", file=sys.stderr)
-        sys.exit(1 if type(error) is RaresimError else 2)
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-        log.removeHandler(handler)

@@ -1,14 +1,15 @@
 """`raresim list`."""
 
+import argparse
 import inspect
 import textwrap
 
 from gpu_raresim import catalog
-from gpu_raresim._studies import choices, notation
+from gpu_raresim._specs import choices, notation
 
 
-def list_problems() -> None:
-    """List the catalog's problems with their parameters, and the methods and point sets."""
+def list_problems(_: argparse.Namespace) -> None:
+    """List the catalog's problems, the methods and the point sets."""
     margin = max(map(len, catalog.__all__)) + 2
 
     def show(heading: str, text: str) -> None:

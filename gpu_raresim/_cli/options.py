@@ -1,23 +1,49 @@
-"""Options that several commands share."""
+"""The parser, and the options that several commands share."""
 
-from typing import Annotated, Any
+import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
 
-import typer
-
-from gpu_raresim._studies import notation
-
-
-def text(metavar: str, description: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=description, show_default=False)
+from gpu_raresim._errors import InputError
+from gpu_raresim._specs import notation
 
 
-def count(name: str, given: str | None, low: int = 1, high: int = 2**62) -> int | None:
-    return None if given is None else notation.count(name, given, low, high)
+class Parser(argparse.ArgumentParser):
+    """Reports bad usage as one message, like any other bad input."""
+
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation in someone's script would break when an option is added.
+        super().__init__(**settings, allow_abbrev=False)
+
+    @property
+    def options(self) -> list[str]:
+        return [name for action in self._actions for name in action.option_strings[-1:]]
+
+    def option(self, names: str, metavar: str, description: str, **settings: Any) -> None:
+        self.add_argument(*names.split(), metavar=metavar, help=description, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
-Backend = Annotated[str | None, text("NAME", "cuda, cpu, numpy, or auto for the first that works.")]
-Threads = Annotated[int | None, text("K", "Threads of the cpu backend; by default, every core.")]
-Device = Annotated[int | None, text("K", "The GPU of the cuda backend.")]
-Scheduler = Annotated[str | None, text("ADDRESS", "Run on this Dask scheduler's workers.")]
-Workers = Annotated[int | None, text("K", "Run on K local processes, at most one per GPU.")]
-Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
+def add_command(commands: Any, name: str, command: Callable[[argparse.Namespace], None]) -> Parser:
+    parser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+    parser.set_defaults(command=command, parser=parser)
+    return parser
+
+
+def add_shared(parser: Parser) -> None:
+    parser.option("--backend", "NAME", "cuda, cpu, numpy, or auto for the first that works")
+    parser.option("--threads", "K", "threads of the cpu backend; by default every core", type=int)
+    parser.option("--device", "K", "the GPU of the cuda backend", type=int)
+    parser.option("--scheduler", "ADDRESS", "run on the workers of this Dask scheduler")
+    parser.option("--workers", "K", "run on K local processes, at most one per GPU", type=int)
+    parser.add_argument("--json", action="store_true", help="print JSON alone on stdout")
+
+
+def count(name: str, given: str | None) -> int | None:
+    return None if given is None else notation.count(name, given)
+
+
+def seed(given: str | None) -> int | None:
+    return None if given is None else notation.count("seed", given, 0, 2**64 - 1)

@@ -1,7 +1,9 @@
 """Progress on stderr, with the time left."""
 
+import math
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -14,20 +16,25 @@ class _Pace:
     """The share done and the time left, which counts down between updates."""
 
     def __init__(self) -> None:
-        self.done, self.total = 0, 0
-        self._began = self._updated = time.monotonic()
+        self._marks = deque([(0, time.monotonic())])
+        self._percent, self._end = 0, math.inf
 
     def update(self, done: int, total: int) -> None:
-        self.done, self.total, self._updated = done, total, time.monotonic()
-        if not done:
-            self._began = self._updated
+        now, marks = time.monotonic(), self._marks
+        # Go by the latest half of the work: compiling and small sizes slow the start.
+        while len(marks) > 1 and marks[1][0] <= done / 2:
+            marks.popleft()
+        earlier, then = marks[0]
+        marks.append((done, now))
+        if done > earlier:
+            self._percent = 100 * done // total
+            self._end = now + (now - then) * (total - done) / (done - earlier)
 
     def __str__(self) -> str:
-        if not self.done:
+        if self._end == math.inf:
             return "starting"
-        end = self._began + (self._updated - self._began) * self.total / self.done
-        left = timedelta(seconds=round(min(max(end - time.monotonic(), 0), 1e9)))
-        return f"{100 * self.done // self.total}% done, about {left} left"
+        left = timedelta(seconds=round(min(max(self._end - time.monotonic(), 0), 1e9)))
+        return f"{self._percent}% done, about {left} left"
 
 
 @contextmanager

@@ -1,88 +1,75 @@
 """`raresim run`."""
 
+import argparse
 import json
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from gpu_raresim import _checks
 from gpu_raresim._cli import options
-from gpu_raresim._cli.options import count, text
 from gpu_raresim._cli.progress import show_progress
 from gpu_raresim._cluster import cluster
 from gpu_raresim._errors import InputError
 from gpu_raresim._estimate import estimate
 from gpu_raresim._installation import optional
 from gpu_raresim._model import Hitting, Problem
-from gpu_raresim._studies import choices, figures, notation
-from gpu_raresim._studies.model_files import ModelFiles
-from gpu_raresim._studies.store import write_atomically
+from gpu_raresim._specs import choices, notation
+from gpu_raresim._specs.model_files import ModelFiles
 
 
-def run(
-    problem: Annotated[str, typer.Argument(help="A name from `raresim list`, or model.py:name.")],
-    settings: Annotated[
-        list[str] | None, text("KEY=VALUE", "A parameter of the problem; repeatable.", "--set")
-    ] = None,
-    n: Annotated[
-        str | None, text("COUNT", "Chains per replication: 65536, 2^16, 1e6.", "--n", "-n")
-    ] = None,
-    replications: Annotated[str | None, text("COUNT", "Independent estimates.")] = None,
-    rtol: Annotated[float | None, text("SHARE", "Go on until the interval is this narrow.")] = None,
-    time_budget: Annotated[float | None, text("SECONDS", "Start no more work after this.")] = None,
-    seed: Annotated[str | None, text("INTEGER", "By default one is drawn, and printed.")] = None,
-    method: Annotated[
-        str | None, text("NAME", "Such as Restart or 'FixedEffort(truncation=none)'.")
-    ] = None,
-    levels: Annotated[str | None, text("LIST", "Such as 1,2,3; or a count; or paper.")] = None,
-    biasing: Annotated[str | None, text("NAME", "Such as inverse or 'balanced(rho=0.8)'.")] = None,
-    points: Annotated[
-        str | None, text("NAME", "Such as mc, lattice or 'sobol(sort=batch)'.")
-    ] = None,
-    backend: options.Backend = None,
-    threads: options.Threads = None,
-    device: options.Device = None,
-    scheduler: options.Scheduler = None,
-    workers: options.Workers = None,
-    plot: Annotated[Path | None, text("FILE", "Draw the levels to a PDF, PNG or SVG file.")] = None,
-    as_json: options.Json = False,
-) -> None:
+def register(commands: Any) -> None:
+    parser = options.add_command(commands, "run", _run)
+    parser.option("problem", "PROBLEM", "a name from `raresim list`, or model.py:name")
+    parser.option("--set", "KEY=VALUE", "a parameter of the problem; repeatable", action="append")
+    parser.option("-n --n", "COUNT", "chains per replication: 65536, 2^16 or 1e6")
+    parser.option("--replications", "COUNT", "independent estimates, which give the interval")
+    parser.option("--rtol", "SHARE", "go on until the interval is this narrow", type=float)
+    parser.option("--time-budget", "SECONDS", "start no more work after this", type=float)
+    parser.option("--seed", "INTEGER", "by default one is drawn, and printed")
+    parser.option("--method", "NAME", "such as Restart, or 'FixedEffort(truncation=none)'")
+    parser.option("--levels", "LIST", "such as 1,2,3; or their number; or paper")
+    parser.option("--biasing", "NAME", "such as inverse, or 'balanced(rho=0.8)'")
+    parser.option("--points", "NAME", "such as mc, lattice, or 'sobol(sort=batch)'")
+    parser.option("--plot", "FILE", "draw the levels to a PDF, PNG or SVG file", type=Path)
+    options.add_shared(parser)
+
+
+def _run(given: argparse.Namespace) -> None:
     """Estimate one problem."""
-    files, backend = ModelFiles(), backend or "auto"
+    files = ModelFiles()
     # Whatever a model prints must stay out of the result.
     with redirect_stdout(sys.stderr):
-        built = choices.build_problem(
-            choices.as_table(problem) | _parameters(settings or []), files
-        )
-        arguments: dict[str, Any] = {
-            "method": choices.build_method(_method(method, levels, biasing), built, files),
-            "points": choices.build_points(points, files),
-            "n": count("n", n),
-            "replications": count("replications", replications),
-            "seed": count("seed", seed, 0, 2**64 - 1),
-            "rtol": rtol,
-            "time_budget": time_budget,
-            "backend": backend,
-            "threads": threads,
-            "device": device,
+        entry = choices.as_table(given.problem) | _parameters(given.set or [])
+        problem = choices.build_problem(entry, files)
+        method = _method(given.method, given.levels, given.biasing)
+        arguments = {
+            "method": choices.build_method(method, problem, files),
+            "points": choices.build_points(given.points, files),
+            "n": options.count("n", given.n),
+            "replications": options.count("replications", given.replications),
+            "seed": options.seed(given.seed),
+            "backend": given.backend or "auto",
+            **{name: getattr(given, name) for name in ("rtol", "time_budget", "threads", "device")},
         }
-        if plot:
-            _check_plot(plot, built)
-        with cluster(scheduler, workers, backend) as client, show_progress(in_logs=False) as bar:
-            result = estimate(built, **arguments, client=client, progress=bar)
-    if as_json:
+        if given.plot:
+            _check_plot(given.plot, problem)
+        with (
+            cluster(given.scheduler, given.workers, arguments["backend"]) as client,
+            show_progress(in_logs=False) as progress,
+        ):
+            result = estimate(problem, **arguments, client=client, progress=progress)
+    if given.json:
         print(json.dumps(result.to_dict()))
         for warning in result.warnings:
             print(f"warning: {warning}", file=sys.stderr)
     else:
         print(result, flush=True)
-        if (exact := getattr(built, "exact", None)) is not None:
+        if (exact := getattr(problem, "exact", None)) is not None:
             print(f"exact     {exact:.8g}")
-    if plot:
-        _draw(result, plot)
+    if given.plot:
+        _draw(result, given.plot)
 
 
 def _parameters(settings: list[str]) -> dict[str, Any]:
@@ -122,7 +109,9 @@ def _draw(result: Any, path: Path) -> None:
     from matplotlib.figure import Figure
 
     from gpu_raresim import plot
+    from gpu_raresim._studies import figures
+    from gpu_raresim._studies.store import write_atomically
 
     figure = Figure(figures.SIZE)
     plot.levels(result, ax=figure.subplots())
-    write_atomically(path, figures.encode(figure, path.suffix.lower()[1:]))
+    write_atomically(path, *figures.encode(figure, path.suffix.lower()[1:]))

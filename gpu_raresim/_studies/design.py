@@ -17,9 +17,9 @@ from gpu_raresim._methods import Method
 from gpu_raresim._model import Problem
 from gpu_raresim._points import MonteCarlo, Points
 from gpu_raresim._results.describe import brief
-from gpu_raresim._studies import choices, notation
+from gpu_raresim._specs import choices, notation
+from gpu_raresim._specs.model_files import ModelFiles
 from gpu_raresim._studies.fingerprint import digest, fingerprint
-from gpu_raresim._studies.model_files import ModelFiles
 
 MAX_CELLS, MAX_REPLICATIONS = 10_000, 10_000_000
 DEFAULTS: dict[str, Any] = {

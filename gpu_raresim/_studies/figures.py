@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,12 +46,15 @@ def _draw(
         if fit is not None:
             line = np.exp(fit.intercept + fit.slope * np.log(sizes) - offset)
             ax.plot(sizes, line, color=colour, linewidth=1)
-            slope = f"{fit.slope:.2f} \u00b1 {fit.high - fit.slope:.2f}".replace("-", "\u2212")
+            slope = f"{fit.slope:z.2f} \u00b1 {fit.high - fit.slope:.2f}".replace("-", "\u2212")
             name += f": slope {slope}"
         names.append(name if points else f"{name}: no variance to show")
     if any(shown):
         ax.set_xscale("log", base=2)
         ax.set_yscale("log")
+        # Over several decades, minor ticks only clutter.
+        if np.ptp(np.log10(ax.get_ylim())) > 2.5:
+            ax.minorticks_off()
     ax.set(xlabel="Chains per replication, $n$", ylabel=label)
     ax.grid(color="0.9", linewidth=0.6)
     problem = all_series[0].problem
@@ -67,7 +70,7 @@ def _add_legend(ax: Any, handles: list[Any], names: list[str]) -> None:
     # A large legend would hide the data.
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17)}
     place = below if len(names) > 4 or max(map(len, names)) > 40 else {}
-    legend = ax.legend(handles, ["."] * len(names), fontsize="small", frameon=False, **place)
+    legend = ax.legend(handles, ["."] * len(names), fontsize="small", **place)
     # Labels are text: Matplotlib would read $ as mathematics, and drop one that starts with _.
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
@@ -81,12 +84,15 @@ def rescale(logs: Sequence[float], label: str) -> tuple[float, str]:
     return power * math.log(10), f"{label} / $10^{{{power}}}$"
 
 
-def encode(figure: Any, kind: str) -> bytes:
-    """A figure as the bytes of a file."""
+def encode(figure: Any, *kinds: str) -> Iterator[bytes]:
+    """A figure, cropped to its content, as the bytes of a file of each kind."""
     import matplotlib
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    content = io.BytesIO()
-    # Journals refuse Type 3 fonts, Matplotlib's default.
-    with matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(content, format=kind, dpi=300, bbox_inches="tight")
-    return content.getvalue()
+    content_box = figure.get_tightbbox(FigureCanvasAgg(figure).get_renderer()).padded(0.1)
+    for kind in kinds:
+        file = io.BytesIO()
+        # Journals refuse Type 3 fonts, Matplotlib's default.
+        with matplotlib.rc_context({"pdf.fonttype": 42}):
+            figure.savefig(file, format=kind, dpi=300, bbox_inches=content_box)
+        yield file.getvalue()

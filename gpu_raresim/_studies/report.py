@@ -61,9 +61,10 @@ def _figures(group: Sequence[Series], folder: Path, stem: str) -> Iterator[str]:
     ]:
         figure = Figure(figures.SIZE)
         draw(figure.subplots(), group)
-        for kind in ("pdf", "png"):
-            write_atomically(folder / f"{stem}-{name}.{kind}", figures.encode(figure, kind))
-        image = base64.b64encode(figures.encode(figure, "svg")).decode()
+        pdf, png, svg = figures.encode(figure, "pdf", "png", "svg")
+        write_atomically(folder / f"{stem}-{name}.pdf", pdf)
+        write_atomically(folder / f"{stem}-{name}.png", png)
+        image = base64.b64encode(svg).decode()
         description = escape(f"The {name} of {group[0].problem} against n, on logarithmic axes")
         yield f'<img alt="{description}" src="data:image/svg+xml;base64,{image}">'
 

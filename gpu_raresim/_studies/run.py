@@ -13,10 +13,10 @@ from gpu_raresim import _checks
 from gpu_raresim._cluster import cluster, spread
 from gpu_raresim._errors import InputError
 from gpu_raresim._estimate.placement import Placement
+from gpu_raresim._specs.model_files import ModelFiles
+from gpu_raresim._specs.spec_file import read_spec
 from gpu_raresim._studies.design import Design, Task
-from gpu_raresim._studies.model_files import ModelFiles
 from gpu_raresim._studies.results import Collection, assemble
-from gpu_raresim._studies.spec import read_spec
 from gpu_raresim._studies.store import Store
 from gpu_raresim._studies.work import Work
 

@@ -8,8 +8,8 @@ from typing import Any
 from gpu_raresim import _dynamics, _methods, _points, catalog
 from gpu_raresim._errors import InputError
 from gpu_raresim._model import Problem
-from gpu_raresim._studies import notation
-from gpu_raresim._studies.model_files import ModelFiles, blaming, is_reference
+from gpu_raresim._specs import notation
+from gpu_raresim._specs.model_files import ModelFiles, blaming, is_reference
 
 
 def _kinds(module: Any, base: Any) -> dict[str, type]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from gpu_raresim._errors import InputError
-from gpu_raresim._studies.notation import check_known
+from gpu_raresim._specs.notation import check_known
 
 SPEC_VERSION = 1
 MAX_SPEC_BYTES = 2**20

@@ -13,7 +13,7 @@ from typing import Any
 
 from gpu_raresim._errors import InputError
 from gpu_raresim._installation import own_modules
-from gpu_raresim._studies.notation import check_known
+from gpu_raresim._specs.notation import check_known
 
 
 def is_reference(text: Any) -> bool:
