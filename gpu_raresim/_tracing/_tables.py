@@ -9,7 +9,7 @@ from gpu_raresim._tracing._operations import FROM_WORD
 from gpu_raresim._tracing._recording import BOOL, FLOAT, INT, supported
 from gpu_raresim._tracing._tracer import Tracer, check, emit, recording_of
 
-# Vector units compare with, or select among, this many constants sooner than they gather one.
+# Vector units select among this many constants sooner than they gather one.
 _MOST_PIVOTS = 32
 _MOST_SELECTED = 16
 # Tables are padded to a power of two, at least this one, so that few sizes need their own kernel.
@@ -89,19 +89,20 @@ def searchsorted(a: Any, v: Any, side: str = "left") -> Tracer:
     padded = np.full(max(_LEAST_PADDED, 1 << table.size.bit_length()), largest, dtype)
     padded[: table.size] = table
 
-    # The test is negated so that NaN passes every entry, as NumPy sorts it last.
-    stays = "{1} >= {2}" if side == "left" else "{1} > {2}"
-
-    def advance(count: Any, entry: Any, stride: int) -> Tracer:
-        template = f"{{0}} + rs_select({stays}, 0LL, {stride}LL)"
-        return emit(template, INT, (count, INT), (entry, dtype), (v, dtype))
-
-    stride = max(1, padded.size // _MOST_PIVOTS)
+    # Bisect among the pivots, keeping one half of them at each step, and then in memory. NaN fails
+    # every comparison and so passes every entry: NumPy, too, sorts it last.
+    stays_below = np.less_equal if side == "left" else np.less
+    v = v.astype(dtype)
+    gap = max(1, padded.size // _MOST_PIVOTS)
+    pivots = list(padded[gap - 1 : -1 : gap])
     count: Any = 0
-    for pivot in padded[stride - 1 : -1 : stride]:
-        count = advance(count, pivot, stride)
+    stride = padded.size
     while stride := stride // 2:
-        count = advance(count, _gather(padded, count + (stride - 1)), stride)
+        half = len(pivots) // 2
+        stays = stays_below(v, pivots[half] if pivots else _gather(padded, count + (stride - 1)))
+        count = emit(f"{{0}} + rs_select({{1}}, 0LL, {stride}LL)", INT, (count, INT), (stays, BOOL))
+        halves = zip(pivots[:half], pivots[half + 1 :], strict=True)
+        pivots = [np.where(stays, low, high) for low, high in halves]
     return emit("rs_minimum({0}, {1})", INT, (count, INT), (table.size, INT))
 
 

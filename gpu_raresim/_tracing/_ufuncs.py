@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_raresim._tracing._location import untraceable
 from gpu_raresim._tracing._operations import NUMPY_UFUNCS, SCIPY_UFUNCS
-from gpu_raresim._tracing._recording import INT, supported
+from gpu_raresim._tracing._recording import FLOAT, INT, supported
 from gpu_raresim._tracing._tracer import Tracer, check, emit, scalar
 
 # NumPy computes these powers without pow, which shows in the last digit and at -0 and -inf.
@@ -16,6 +16,12 @@ _SIMPLE_POWERS: dict[float, Callable[[Any], Any]] = {
     2: np.square,
     0.5: np.sqrt,
     -1: np.reciprocal,
+}
+
+# Against a constant that is not NaN, one comparison lets NaN through.
+_BOUNDS: dict[np.ufunc, str] = {
+    np.maximum: "rs_select({0} < {1}, {1}, {0})",
+    np.minimum: "rs_select({0} > {1}, {1}, {0})",
 }
 
 
@@ -63,6 +69,10 @@ def _call(ufunc: np.ufunc, inputs: Sequence[Any]) -> Tracer:
             raise untraceable("NumPy refuses negative powers of integers. Use .astype(float).")
         elif float(exponent) in _SIMPLE_POWERS:
             return _SIMPLE_POWERS[float(exponent)](base.astype(result))
+    if ufunc in _BOUNDS and result == FLOAT:
+        value, bound = inputs if isinstance(inputs[0], Tracer) else inputs[::-1]
+        if not isinstance(bound, Tracer) and bound == bound:
+            return emit(_BOUNDS[ufunc], FLOAT, (value, FLOAT), (bound, FLOAT))
     return emit(templates[loop[0].kind], result, *zip(inputs, loop, strict=True))
 
 

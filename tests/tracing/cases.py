@@ -184,6 +184,7 @@ def function_cases():
             lambda x, y, z: (np.clip(x, y, z), x.clip(0, 1), np.clip(x, None, y), np.clip(1, y, z)),
             **unsigned,
         ),
+        "bounds": Case("f", lambda x: (np.maximum(1, x), np.minimum(x, 2), np.maximum(x, np.nan))),
         "clip integers": Case("ii", lambda i, j: (np.clip(i, 0, j), np.clip(i, 0.5, None))),
         "round": Case(
             "fi",
