@@ -27,9 +27,9 @@ RS_FN double rs_signed_log(double key) {
 }
 
 RS_FN u32 rs_squash(double key, double centre, double gain, u32 bits) {
-    const double t = (key - centre) * gain;
-    const float tail = 1.0f / (1.0f + (float)(rs_abs(t) < 1e30 ? rs_abs(t) : 1e30));
-    const i32 code = (i32)(((float)t > 0 ? 2.0f - tail : tail) * (float)(1 << (bits - 1)));
+    const float t = (float)((key - centre) * gain), size = RS_LIBM(fabsf)(t);
+    const float tail = 1.0f / (1.0f + (size < 1e30f ? size : 1e30f));
+    const i32 code = (i32)((t > 0 ? 2.0f - tail : tail) * (float)(1 << (bits - 1)));
     return code < (1 << bits) - 1 ? code : (1 << bits) - 1;
 }
 
@@ -59,6 +59,25 @@ RS_FN RsKeyMap rs_centre_and_gain(const double* sample, u32 kind, u32 bits) {
     return RsKeyMap{centre, 1.0 / (spread > 1e-300 ? spread : 1.0), kind, bits, bits};
 }
 
+#if RS_CUDA
+// A whole warp makes each fit, and lane i looks at key i of the sample.
+RS_FN u32 rs_own_key() { return threadIdx.x % RS_SAMPLE; }
+
+RS_FN u32 rs_count_keys(bool test) { return __popc(__ballot_sync(~0u, test) & 0xFFFF); }
+
+RS_FN u32 rs_separated(const double* sample, RsKeyMap map) {
+    const u32 code = rs_squash(rs_sample_at(sample, rs_own_key(), map.kind), map.centre, map.gain, 8);
+    return rs_count_keys(code != __shfl_up_sync(~0u, code, 1));
+}
+
+RS_FN u32 rs_distinct(const double* sample) {
+    return rs_count_keys(rs_own_key() && sample[rs_own_key()] != sample[rs_own_key() - 1]);
+}
+
+RS_FN bool rs_all_whole(const double* sample) {
+    return !rs_count_keys(sample[rs_own_key()] != rs_floor(sample[rs_own_key()]));
+}
+#else
 RS_FN u32 rs_separated(const double* sample, RsKeyMap map) {
     u32 codes[RS_SAMPLE], separated = 0;
     for (u32 i = 0; i < RS_SAMPLE; ++i)
@@ -67,9 +86,21 @@ RS_FN u32 rs_separated(const double* sample, RsKeyMap map) {
     return separated;
 }
 
-RS_FN RsKeyMap rs_fit_soft(const double* sample, u32 bits) {
+RS_FN u32 rs_distinct(const double* sample) {
     u32 distinct = 0;
     for (u32 i = 1; i < RS_SAMPLE; ++i) distinct += sample[i] != sample[i - 1];
+    return distinct;
+}
+
+RS_FN bool rs_all_whole(const double* sample) {
+    bool whole = true;
+    for (u32 i = 0; i < RS_SAMPLE; ++i) whole &= sample[i] == rs_floor(sample[i]);
+    return whole;
+}
+#endif
+
+RS_FN RsKeyMap rs_fit_soft(const double* sample, u32 bits) {
+    const u32 distinct = rs_distinct(sample);
     const RsKeyMap linear = rs_centre_and_gain(sample, RS_MAP_LINEAR, bits);
     const u32 separated = rs_separated(sample, linear);
     if (4 * separated >= 3 * distinct) return linear;
@@ -93,16 +124,14 @@ RS_FN RsKeyMap rs_fit_key(const double* sample, u32 order, u32 position, u32 key
     if (order == RS_ORDER_BATCH)
         return rs_fit_soft(sample, rs_clamp(fine, 0, 32 - rs_batch_bits(rank_bits, position, keys)));
     const double span = sample[RS_SAMPLE - 1] - sample[0];
-    bool whole = span < 1024 && rs_abs(sample[0]) < 0x1p52;
-    for (u32 i = 0; i < RS_SAMPLE; ++i) whole &= sample[i] == rs_floor(sample[i]);
+    const bool whole = span < 1024 && rs_abs(sample[0]) < 0x1p52 && rs_all_whole(sample);
     RsKeyMap map;
     if (whole) {
         const u32 bits = rs_bit_length(2 * (u32)span + 7);
         map = RsKeyMap{sample[0] - ((1u << bits) - 1 - (u32)span) / 2, 1.0, RS_MAP_WHOLE, bits, bits};
-    } else if (position == keys - 1) {
-        map = rs_fit_soft(sample, rs_clamp((fine > 10 ? fine + 6 : 16) - (i32)used, 4, fine));
     } else {
-        map = rs_fit_soft(sample, rs_clamp(fine - 4, 8, 16));
+        const u32 if_last = rs_clamp((fine > 10 ? fine + 6 : 16) - (i32)used, 4, fine);
+        map = rs_fit_soft(sample, position == keys - 1 ? if_last : rs_clamp(fine - 4, 8, 16));
     }
     map.kept = rs_clamp(map.bits, 0, 32 - used);
     return map;

@@ -4,7 +4,8 @@
 
 constexpr u32 RS_THREADS = 256, RS_WARPS = RS_THREADS / 32, RS_ALL_LANES = 0xFFFFFFFFu;
 
-#define RS_KERNEL extern "C" __global__ void __launch_bounds__(RS_THREADS)
+// Without the second bound, ptxas would sooner spill registers than lose a resident block.
+#define RS_KERNEL extern "C" __global__ void __launch_bounds__(RS_THREADS, 1)
 #define RS_ROLLED _Pragma("unroll 1")
 #define RS_UNROLLED _Pragma("unroll")
 #ifndef RS_DYNAMIC_SHARED  // the one construct that an emulator cannot spell in plain C++

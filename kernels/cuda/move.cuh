@@ -31,6 +31,14 @@ RS_FN RsSource rs_source(const RsPool& pool, const RsReplication& me) {
     return RsSource{rs_buffer(pool, me.front), rs_permutation(pool, me.parents), pool.pitch};
 }
 
+// Zero, though the compiler cannot tell. Left to itself it would load all of a rule's constants
+// before the loop over chains, and the registers that they take would halve the resident warps.
+RS_FN u32 rs_opaque_zero() {
+    u32 zero = 0;
+    asm volatile("" : "+r"(zero));
+    return zero;
+}
+
 // Returns true if a check failed.
 RS_FN bool rs_move(const RsReplication& me, RsSource source, const u64* tables,
                    const u64* RS_RESTRICT data, const u64* RS_RESTRICT params, u32 rank, u64* out) {
@@ -44,7 +52,7 @@ RS_FN bool rs_move(const RsReplication& me, RsSource source, const u64* tables,
     u64* rest = in + RS_COLUMNS + RS_UNIFORMS;
     rest[0] = rank, rest[1] = me.step, rest[2] = me.stream, rest[3] = rs_bits(me.scale);
     RS_UNROLLED for (u32 p = 0; p != RS_PARAMS; ++p) rest[4 + p] = params[p];
-    return rs_rule(data, in, out);
+    return rs_rule(data + rs_opaque_zero(), in, out);
 }
 
 // The code of a chain in the first sort, which is the only one except in the batch order.
@@ -53,6 +61,7 @@ RS_FN u32 rs_first_code(const u64* keys, const RsKeyMap* maps) {
     RS_EACH_KEY(k) codes[k] = rs_key_code(rs_from_bits(keys[k]), maps[k]);
     if (RS_ORDER == RS_ORDER_HILBERT) return rs_hilbert(codes, RS_KEYS, maps[0].bits);
     u32 joined = codes[0];
-    if (RS_ORDER == RS_ORDER_LEXICOGRAPHIC) RS_EACH_KEY(k) if (k) joined = joined << maps[k].kept | codes[k];
+    if (RS_ORDER == RS_ORDER_BATCH) return joined;
+    RS_UNROLLED for (u32 k = 1; k < RS_KEY_SLOTS; ++k) joined = joined << maps[k].kept | codes[k];
     return joined;
 }

@@ -48,7 +48,7 @@ RS_FN u64* rs_key_row(const RsResident& here, u32 k) {
 
 RS_FN void rs_keep(const RsResident& here, u32 rank, const u64* out) {
     RS_EACH_COLUMN(c) here.moved[c * here.room + rank] = out[c];
-    RS_EACH_KEY(k) if (RS_KEY_ROW(k) >= RS_COLUMNS) rs_key_row(here, k)[rank] = out[RS_COLUMNS + k];
+    RS_EACH_KEY(k) rs_key_row(here, k)[rank] = out[RS_COLUMNS + k];
     if (RS_BRANCHES) here.copies[rank] = (u32)out[RS_OUTPUTS - 1];
 }
 

@@ -8,14 +8,22 @@ from tests.emulator.fake_cupy import FakeCupy, Hardware
 class EmulatedBackend(CudaBackend):
     """Differs from its base only in what stands in for the `cupy` module."""
 
-    def __init__(self, cupy, device, one_block):
-        self.cupy, self.one_block = cupy, one_block
+    def __init__(self, cupy, device, resident_threads):
+        self.cupy, self.resident_threads = cupy, resident_threads
         super().__init__(device)
 
     def _open_device(self, index):
         return Device(self.cupy, index)
 
 
-def emulated_backend(*, device=None, one_block=True, mode="plain", seed=0, edit=None, **hardware):
-    """A CudaBackend on the emulator. See FakeCupy and Hardware for the options."""
-    return EmulatedBackend(FakeCupy(Hardware(**hardware), mode, seed, edit), device, one_block)
+def emulated_backend(
+    *, device=None, resident_threads=32, mode="plain", seed=0, edit=None, **hardware
+):
+    """A CudaBackend on the emulator. See FakeCupy and Hardware for the options.
+
+    Every idle thread costs the emulator a switch at each barrier, so by default a resident block is
+    one warp. The backend's own tests use the 256 threads that a device gets.
+    """
+    return EmulatedBackend(
+        FakeCupy(Hardware(**hardware), mode, seed, edit), device, resident_threads
+    )

@@ -23,8 +23,11 @@ class CudaBackend:
     """
 
     name = "cuda"
-    one_block = True
-    """Whether small replications run in shared memory. Results are the same either way."""
+    resident_threads = layout.THREADS
+    """The most threads for a replication that runs in shared memory; with 0, none does.
+
+    Results do not depend on it.
+    """
 
     def __init__(self, device: int | None = None) -> None:
         index = None if device is None else _checks.whole("device", device, 0)
@@ -50,7 +53,7 @@ class CudaBackend:
 
     def open(self, shape: Shape, replications: int) -> CudaPopulation:
         pool = Pool(self.device, shape, replications)
-        return CudaPopulation(pool, self._engine, self._loaded, self.one_block)
+        return CudaPopulation(pool, self._engine, self._loaded, self.resident_threads)
 
     def _open_device(self, index: int | None) -> Device:
         return Device(discovery.find_cupy(), index)

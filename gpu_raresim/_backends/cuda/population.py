@@ -20,9 +20,9 @@ class CudaPopulation:
     """Between runs the host's records are the true ones, so counts cost no synchronisation."""
 
     def __init__(
-        self, pool: Pool, engine: Module, loaded: Callable[[Program], Loaded], one_block: bool
+        self, pool: Pool, engine: Module, loaded: Callable[[Program], Loaded], threads: int
     ) -> None:
-        self._pool, self._engine, self._loaded, self._one_block = pool, engine, loaded, one_block
+        self._pool, self._engine, self._loaded, self._threads = pool, engine, loaded, threads
 
     @property
     def live(self) -> Counts:
@@ -55,7 +55,7 @@ class CudaPopulation:
             raise ValueError(f"The program does not suit a population of {shape}.")
         if run.hold > shape.capacity:
             raise ValueError(f"{run.hold} chains cannot be held in a population of {shape}.")
-        return Stepper(self._pool, self._engine, loaded, run, self._one_block)
+        return Stepper(self._pool, self._engine, loaded, run, self._threads)
 
     def recall(self) -> None:
         if self._pool.shape.branches:

@@ -21,14 +21,12 @@ _RESIDENT_STEPS = 4096
 
 
 class Stepper:
-    """Queues the steps of `run`. With `one_block` off, all of them are grid-wide."""
+    """Queues the steps of `run`. A resident block has at most `threads`; with 0 there is none."""
 
-    def __init__(
-        self, pool: Pool, engine: Module, program: Loaded, run: Run, one_block: bool
-    ) -> None:
+    def __init__(self, pool: Pool, engine: Module, program: Loaded, run: Run, threads: int) -> None:
         self._pool, self._engine, self._program, self._run = pool, engine, program, run
         self._form = form = program.form
-        self._room = program.room if one_block else 0
+        self._threads, self._room = threads, program.room if threads else 0
         records = pool.records
         records["stream"], records["step"], records["scale"] = run.streams, run.first, run.scale
         records["chain_steps"] = records["capped"] = 0
@@ -83,9 +81,8 @@ class Stepper:
         """Tiny replications get little room and few threads, so many share a multiprocessor."""
         pool = self._pool
         chains = max(int(pool.records["live"][active].max()), self._run.hold)
-        threads = min(layout.parts(chains, layout.WARP) * layout.WARP, layout.THREADS)
-        room = min(4 * max(chains, threads) if self._form.branches else chains, self._room)
-        room += room % 2  # which keeps the 64-bit arrays aligned
+        threads = min(layout.parts(chains, layout.WARP) * layout.WARP, self._threads)
+        room = min(4 * max(chains, layout.WARP) if self._form.branches else chains, self._room)
         waves = layout.parts(len(active), pool.device.multiprocessors)
         budget = max(_RESIDENT_STEPS // waves, 4 * STEPS_PER_LOOK)
         values = self._arguments(active, 1) | {"step_blocks": 1, "room": room, "budget": budget}

@@ -1,0 +1,128 @@
+"""NVRTC compiles the kernels, for every catalog model and method, without spilling registers.
+
+The whole matrix of programs, kernels and architectures takes about a quarter of an hour of CPU
+time, so it runs only with RARESIM_ALL_KERNELS=1. Otherwise each program is checked in full by the
+front end and has rs_advance built for one architecture, and a few are built whole for all.
+"""
+
+import os
+import re
+import zlib
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+import gpu_raresim as rs
+from gpu_raresim._backends.contract import MAX_KEYS, Move, Order, Program
+from gpu_raresim._backends.cpu import CpuBackend
+from gpu_raresim._backends.cuda import kernels, layout
+from gpu_raresim._backends.cuda.programs import engine_source, specialise
+from gpu_raresim._dynamics import build_process
+from gpu_raresim._estimate import prepare
+from gpu_raresim._estimate.plan import _draft
+from gpu_raresim._methods import Method
+from tests.backends.cuda.nvrtc import ARCHITECTURES, compiled
+
+EVERYTHING = os.environ.get("RARESIM_ALL_KERNELS") == "1"
+PUBLIC = [getattr(rs, name) for name in rs.__all__]
+METHODS = [item for item in PUBLIC if isinstance(item, type) and issubclass(item, Method)]
+
+
+class Recorder(CpuBackend):
+    """Keeps the programs that pilots run."""
+
+    def __init__(self):
+        super().__init__(1)
+        self.programs = []
+
+    def open(self, shape, replications):
+        population = super().open(shape, replications)
+        run = population.run
+
+        def recorded(program, request):
+            self.programs.append(program)
+            return run(program, request)
+
+        population.run = recorded
+        return population
+
+
+def sources_of(problem, method):
+    """Nothing, if the method does not apply."""
+    programs = []
+    with suppress(rs.InputError):
+        if EVERYTHING:
+            recorder = Recorder()
+            plan = prepare(problem, method, n=64, seed=1, backend=recorder)
+            programs = [*dict.fromkeys(recorder.programs), *plan.simulator().programs]
+        else:
+            programs = _draft(problem, method, 64, None)[1].programs
+    return list(dict.fromkeys(specialise(program).source for program in programs))
+
+
+def assert_fits(report, signatures, spills_allowed=False):
+    assert set(report) == set(signatures)
+    for name, kernel in report.items():
+        sizes = [
+            8 if kind is None else np.dtype(kind).itemsize for kind in signatures[name].values()
+        ]
+        assert kernel["parameters"] == [f"u{8 * size}" for size in sizes], name
+        assert spills_allowed or kernel["spilled"] == 0, name
+        assert name != "rs_lead" or kernel["shared"] <= layout.STATIC_SHARED_BYTES
+
+
+@pytest.mark.parametrize("name", rs.catalog.__all__)
+def test_catalog_model_with_every_method(name):
+    problem = getattr(rs.catalog, name)()
+    wide = len(build_process(problem, None).fields) > 8
+    methods = [method() for method in METHODS] + [None] * EVERYTHING
+    sources = {source for method in methods for source in sources_of(problem, method)}
+    assert sources
+    for source in sources:
+        if EVERYTHING:
+            for architecture in ARCHITECTURES:
+                assert_fits(compiled(source, architecture), kernels.PROGRAM, wide)
+        else:
+            architecture = ARCHITECTURES[zlib.crc32(source.encode()) % len(ARCHITECTURES)]
+            unbuilt = source.replace("RS_KERNEL rs_lead(", "RS_FN void rs_lead(")
+            advance = {"rs_advance": kernels.PROGRAM["rs_advance"]}
+            assert_fits(compiled(unbuilt, architecture), advance, wide)
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_engine(architecture):
+    assert_fits(compiled(engine_source(), architecture), kernels.ENGINE)
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_model_of_eight_fields(architecture):
+    def step(x, u):
+        return tuple(0.9 * x[i] + 0.1 * x[i - 1] + u[i % 2] - 0.5 for i in range(8))
+
+    chain = rs.Chain(start=(0.0,) * 8, step=step, uniforms=2)
+    problem = rs.Hitting(chain, lambda x: sum(x) > 30, lambda x: sum(x) < -1, score=sum)
+    stage = _draft(problem, rs.FixedEffort([10, 20]), 64, None)[1].programs[0]
+    assert_fits(compiled(specialise(stage).source, architecture), kernels.PROGRAM)
+
+
+@pytest.mark.parametrize(("order", "points"), [("hilbert", "nested"), ("batch", "matrix")])
+def test_most_keys(order, points):
+    def rule(s):
+        return Move(s.chain, keys=tuple(s.chain["x"] * s.u[0] + k for k in range(MAX_KEYS)))
+
+    table = rs.Sobol(points).table(1, 1, 64)
+    program = Program(rule, {"x": np.dtype(float)}, table, order=Order[order.upper()])
+    assert_fits(compiled(specialise(program).source, 80), kernels.PROGRAM)
+
+
+def test_arguments_have_the_kernels_names_and_order():
+    """PTX gives only sizes, so it would not show two swapped pointers."""
+    program = _draft(rs.catalog.ou(), rs.Direct(), 64, None)[1].programs[0]
+    text = engine_source() + specialise(program).source
+    pool = re.search(r"#define RS_POOL_PARAMETERS((?:.*\\\n)+.*)", text)[1].replace("\\", "")
+    for name, signature in (kernels.ENGINE | kernels.PROGRAM).items():
+        declared = re.search(rf"RS_KERNEL {name}\((.*?)\)", text, re.S)[1]
+        parameters = declared.replace("RS_POOL_PARAMETERS", pool).split(",")
+        found = [(re.findall(r"\w+", each)[-1], "*" in each) for each in parameters]
+        assert found == [(key, kind is kernels.POINTER) for key, kind in signature.items()]

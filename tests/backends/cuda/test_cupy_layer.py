@@ -1,0 +1,85 @@
+"""What the thin layer assumes of CuPy, checked against the installed CuPy."""
+
+import inspect
+import re
+from functools import reduce
+
+import numpy as np
+import pytest
+
+from gpu_raresim._backends.cuda import device, discovery, kernels
+from gpu_raresim._errors import BackendError
+from tests.backends.cuda import nvrtc
+from tests.emulator import emulated_backend, toolchain
+
+
+def test_every_name_that_the_layer_uses_exists():
+    source = inspect.getsource(device) + inspect.getsource(discovery)
+    paths = set(re.findall(r"cupy((?:\.[A-Za-z_]+)+)", source))
+    assert len(paths) > 10
+    for path in paths:
+        reduce(getattr, path.removesuffix(".split").split(".")[1:], nvrtc.cupy())
+    for name in re.findall(r'attributes\["(\w+)"\]', source):
+        assert hasattr(nvrtc.cupy().cuda.runtime, f"cudaDevAttr{name}")
+
+
+def test_objects_have_the_members_that_the_layer_uses():
+    cupy = nvrtc.cupy()
+    members = {
+        cupy.cuda.Device: "__enter__ __exit__ attributes compute_capability mem_info",
+        type(cupy.get_default_memory_pool()): "free_bytes used_bytes get_limit free_all_blocks",
+        cupy.ndarray: "get set size __cuda_array_interface__",
+    }
+    for kind, names in members.items():
+        assert set(names.split()) <= set(dir(kind))
+    assert "grid, block, args, \\*, shared_mem=0" in cupy.RawKernel.__call__.__doc__
+    assert "Can be set" in cupy.RawKernel.max_dynamic_shared_size_bytes.__doc__
+    assert "blocking=True" in cupy.ndarray.get.__doc__
+    assert callable(cupy.RawModule(code="", options=device.COMPILER_OPTIONS).get_function)
+
+
+def test_errors_have_the_types_that_the_layer_catches():
+    cuda = nvrtc.cupy().cuda
+    for error in (
+        cuda.runtime.CUDARuntimeError,
+        cuda.driver.CUDADriverError,
+        cuda.nvrtc.NVRTCError,
+    ):
+        assert issubclass(error, RuntimeError)
+
+
+def test_the_compile_tests_use_the_flags_that_cupy_adds():
+    compiler = nvrtc.cupy().cuda.compiler
+    functions = (compiler._compile_with_cache_cuda, compiler._compile_using_nvrtc_no_warning)
+    added = re.findall(r"options \+= \('([^']+)'", "".join(map(inspect.getsource, functions)))
+    on_request = {"-dlto", "--device-debug", "-DCUPY_USE_JITIFY", "--pch"}
+    assert set(added) - on_request == set(nvrtc.ADDED_BY_CUPY)
+
+
+@pytest.mark.parametrize(
+    ("changes", "error"),
+    [
+        ({"chain": np.zeros(3)}, TypeError),
+        ({"batch": 1.0}, TypeError),
+        ({"batch": 2**32}, OverflowError),
+    ],
+)
+def test_a_wrong_argument_never_reaches_cupy(changes, error):
+    backend = emulated_backend()
+    memory = backend.device.allocate(8)
+    signature = kernels.ENGINE["rs_fill"]
+    values = {key: memory if kind is kernels.POINTER else 1 for key, kind in signature.items()}
+    assert backend._engine.launch("rs_fill", values | {"slots": 1}).blocks == 1
+    with pytest.raises(error):
+        backend._engine.launch("rs_fill", values | {"slots": 1} | changes)
+
+
+def test_failures_of_cupy_come_with_a_remedy():
+    backend = emulated_backend(memory_bytes=10**6)
+    with pytest.raises(BackendError, match=r"out of memory.*lower n"):
+        backend.device.allocate(10**7)
+    with pytest.raises(BackendError, match=r"could not compile.*error.*raresim doctor") as caught:
+        backend.device.compile("not C++", [])
+    assert isinstance(caught.value.__cause__, toolchain.CompileError)
+    with pytest.raises(BackendError, match=r"too much shared memory.*raresim doctor"):
+        backend.device.allow_shared(backend._engine.kernels["rs_fill"], 10**6)

@@ -1,0 +1,119 @@
+"""Whatever is missing is named, with the way to get it."""
+
+import ctypes
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from gpu_raresim._backends.cuda import CudaBackend
+from gpu_raresim._cli.selfcheck import SORT, one_step
+from gpu_raresim._errors import BackendError, InputError
+from tests.emulator import FakeCupy, Hardware, emulated_backend
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """A driver and a CuPy that work, until a test breaks them."""
+    parts = SimpleNamespace(status=0, version=13000, cupy=FakeCupy(Hardware()))
+
+    def get_version(reference):
+        reference._obj.value = parts.version
+        return 0
+
+    driver = SimpleNamespace(cuInit=lambda flags: parts.status, cuDriverGetVersion=get_version)
+    monkeypatch.setattr(ctypes, "CDLL", lambda name: driver)
+    monkeypatch.setitem(sys.modules, "cupy", parts.cupy)
+    return parts
+
+
+def failing(message):
+    def call():
+        raise RuntimeError(message)
+
+    return call
+
+
+def test_without_a_driver_cupy_is_not_even_imported():
+    script = """
+import sys
+from gpu_raresim._backends.cuda import CudaBackend, discovery
+discovery._DRIVER = "libabsent.so"
+try:
+    CudaBackend()
+except RuntimeError as error:
+    print(error, "cupy" in sys.modules)
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "no NVIDIA driver" in output
+    assert 'pip install ".[cuda13]"' in output
+    assert output.split()[-1] == "False"
+
+
+def test_a_complete_machine_is_described(machine):
+    assert CudaBackend().describe().startswith("device 0, SIMT emulator, sm_80, 37.3 GiB; CuPy 14")
+
+
+@pytest.mark.parametrize(
+    ("status", "version", "message"),
+    [
+        (100, 13000, "sees no device.*CUDA_VISIBLE_DEVICES is ''"),
+        (803, 13000, "does not start .CUDA error 803"),
+        (0, 11080, "for CUDA 11.*Update the driver"),
+    ],
+)
+def test_driver_faults(machine, monkeypatch, status, version, message):
+    machine.status, machine.version = status, version
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    with pytest.raises(BackendError, match=message):
+        CudaBackend()
+
+
+@pytest.mark.parametrize(
+    ("version", "extra"), [(12040, "cuda12"), (13000, "cuda13"), (14000, "cuda13")]
+)
+def test_the_extra_for_cupy_suits_the_driver(machine, monkeypatch, version, extra):
+    machine.version = version
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(BackendError, match=rf'CuPy, which is not installed.*"\.\[{extra}\]"'):
+        CudaBackend()
+
+
+def test_old_cupy(machine):
+    machine.cupy.__version__ = "13.6.0"
+    with pytest.raises(BackendError, match=r"CuPy 14 or later; this is 13\.6\.0"):
+        CudaBackend()
+
+
+def test_cupy_for_a_newer_driver(machine):
+    machine.version = 12040
+    machine.cupy.cuda.runtime.getDeviceCount = failing("cudaErrorInsufficientDriver")
+    with pytest.raises(BackendError, match=r"InsufficientDriver.*Uninstall CuPy.*cuda12"):
+        CudaBackend()
+
+
+def test_missing_nvrtc(machine):
+    machine.cupy.cuda.nvrtc.getVersion = failing("libnvrtc.so.13 not found")
+    with pytest.raises(BackendError, match=r"needs NVRTC.*libnvrtc.*cuda13"):
+        CudaBackend()
+
+
+def test_device_too_old_for_nvrtc():
+    with pytest.raises(BackendError, match=r"capability 7\.0.*7\.5 or more.*cuda12"):
+        emulated_backend(capability="70")
+
+
+def test_the_chosen_device_is_used_and_the_current_one_is_kept():
+    backend = emulated_backend(device=2, devices=3)
+    assert one_step(backend, SORT, np.array([2.0, 0, 1]), [3])[0].tolist() == [1, 2, 0]
+    assert {allocation.device for allocation in backend.cupy.allocations} == {2}
+    assert backend.cupy.current == 0
+
+
+def test_a_device_that_does_not_exist():
+    with pytest.raises(BackendError, match="no device 2: CUDA sees 2"):
+        emulated_backend(device=2, devices=2)
+    with pytest.raises(InputError, match="device must be a whole number"):
+        CudaBackend(-1)

@@ -1,0 +1,74 @@
+"""Whole estimates, and the checks of `raresim doctor`."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import typer
+
+import gpu_raresim as rs
+from gpu_raresim._cli import doctor, selfcheck
+from tests.emulator import emulated_backend
+
+
+def test_tandem_takes_the_same_steps_as_on_numpy(cuda):
+    problem = rs.catalog.tandem(level=6)
+    job = partial(rs.estimate, problem, rs.FixedEffort([2, 4]), n=900, replications=2, seed=7)
+    expected = job(backend="numpy")
+    # With 64 KiB, a stage starts on the grid and ends in one block.
+    for backend in (cuda(shared_bytes=64 * 1024), cuda(threads=0)):
+        found = job(backend=backend)
+        assert found.steps == expected.steps
+        np.testing.assert_allclose(found.estimates, expected.estimates, rtol=1e-12)
+
+
+def test_ou_agrees_with_its_true_value(cuda):
+    problem = rs.catalog.ou(level=2)
+    method = rs.FixedEffort([0.5, 1, 1.5])
+    result = rs.estimate(problem, method, n=256, replications=20, seed=1, backend=cuda(32))
+    assert abs(result.value - 5.5639657427e-3) < 4 * result.stderr < 0.2 * result.value
+
+
+def run_doctor(monkeypatch, capsys, cuda_backend, device=None):
+    real = doctor.open_backend
+
+    def open_backend(name, device):
+        return cuda_backend() if name == "cuda" else real(name)
+
+    monkeypatch.setattr(doctor, "open_backend", open_backend)
+    monkeypatch.setattr(selfcheck, "SIZES", (0, 1, 33, 5000))
+    monkeypatch.setitem(
+        selfcheck.CHECKS, "estimate", partial(selfcheck.check_estimate, n=64, level=6)
+    )
+    try:
+        doctor.doctor(device)
+    except typer.Exit as stop:
+        return stop.exit_code, capsys.readouterr().out
+    return 0, capsys.readouterr().out
+
+
+def test_doctor_checks_a_gpu(cuda, monkeypatch, capsys):
+    code, output = run_doctor(monkeypatch, capsys, cuda)
+    assert code == 0
+    assert output.count("equals the numpy backend") == 3
+    assert output.count("ready") == 3
+
+
+def test_doctor_finds_a_wrong_sort(monkeypatch, capsys):
+    def broken(source):
+        return source.replace(
+            "order_out[target] = indices[sorted[i]]", "order_out[target] = first + i"
+        )
+
+    code, output = run_doctor(monkeypatch, capsys, lambda: emulated_backend(edit=broken))
+    assert code == 1
+    assert "sort     FAILED: the live chains differ" in output
+    assert "scan     equals" in output
+
+
+@pytest.mark.parametrize(("device", "expected"), [(None, 0), (1, 1)])
+def test_doctor_says_why_a_gpu_is_missing(monkeypatch, capsys, device, expected):
+    code, output = run_doctor(monkeypatch, capsys, lambda: emulated_backend(device=1), device)
+    assert code == expected
+    assert "cuda   missing  There is no device 1" in output
+    assert "numpy  ready" in output

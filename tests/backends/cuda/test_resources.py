@@ -1,0 +1,121 @@
+"""Memory, launches and synchronisations, as the emulator counts them."""
+
+import re
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gpu_raresim as rs
+from gpu_raresim._backends.contract import MAX_CAPACITY, Move, Program, Run, Shape
+from gpu_raresim._backends.cuda import layout
+from gpu_raresim._backends.numpy import NumpyBackend
+from gpu_raresim._estimate import prepare
+from tests.backends.contract_cases import BY_NAME
+from tests.emulator import emulated_backend
+
+OU = rs.catalog.ou()
+
+
+def run_case(backend, case, shape=None):
+    with closing(backend.open(shape or case.shape, len(case.counts))) as population:
+        population.load(case.words, np.array(case.counts))
+        population.run(case.program, case.run)
+        return population.read(False)[0], population.read(True)[0]
+
+
+def counts_of_run(backend, case):
+    with closing(backend.open(case.shape, len(case.counts))) as population:
+        population.load(case.words, np.array(case.counts))
+        population.run(case.program, case.run._replace(last=1))
+        backend.cupy.counts.clear()
+        population.run(case.program, case.run._replace(first=1))
+        assert population.live.all()
+    return backend.cupy.counts
+
+
+def test_two_to_the_28_chains_of_a_scalar_model_fit_in_40_gb():
+    backend = emulated_backend(memory_bytes=40 * 10**9)
+    plan = prepare(OU, rs.FixedEffort(OU.levels), n=2**28, backend=backend)
+    assert backend.batch_size(plan.simulator().shape, 20) == 1
+    assert backend.cupy.counts["allocations"] == 0
+
+
+def test_a_job_that_cannot_fit_is_refused_with_the_largest_n_that_would():
+    backend, method = emulated_backend(memory_bytes=10**9), rs.FixedEffort(OU.levels)
+    with pytest.raises(rs.BackendError, match="does not fit") as caught:
+        rs.estimate(OU, method, n=2**28, backend=backend)
+    assert backend.cupy.counts["launches"] == 0
+    largest = int(re.search(r"that does is ([\d,]+)", str(caught.value))[1].replace(",", ""))
+    with pytest.raises(rs.BackendError):
+        prepare(OU, method, n=largest + 1, backend=backend)
+    shape = prepare(OU, method, n=largest, backend=backend).simulator().shape
+    with closing(backend.open(shape, 1)):
+        assert backend.cupy.used_bytes > 0.7e9
+
+
+def test_batches_follow_the_free_memory():
+    backend, shape = emulated_backend(memory_bytes=10**9), Shape(3, 10**5, True)
+    alone = backend.batch_size(shape, 1000)
+    assert backend.batch_size(shape, 5) == 5 < alone < 1000
+    with closing(backend.open(shape, alone)):
+        assert 0 < backend.batch_size(shape, 1000) < alone
+    assert backend.cupy.used_bytes == 0
+    backend.cupy.pool_limit = 10**6
+    assert backend.batch_size(shape, 1) == 0
+
+
+@pytest.mark.parametrize("threads", [0, 256])
+def test_offsets_beyond_32_bits(threads):
+    """A few chains in the largest capacity; the emulator maps only the pages that they touch."""
+    case = BY_NAME["branching in batch order"].sized(40, 300, 70)
+    shape = case.shape._replace(capacity=MAX_CAPACITY)
+    backend = emulated_backend(resident_threads=threads, memory_bytes=2**41)
+    try:
+        found = run_case(backend, case, shape)
+    except rs.BackendError as error:
+        if "out of memory" not in str(error):
+            raise
+        pytest.skip("this system does not overcommit memory")
+    for ours, theirs in zip(found, run_case(NumpyBackend(), case, shape), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+def test_the_host_looks_once_in_sixteen_steps_and_allocates_nothing():
+    case = replace(BY_NAME["held"], parking=0).sized(50, steps=49)
+    counts = counts_of_run(emulated_backend(resident_threads=0), case)
+    assert counts["synchronisations"] == 3
+    assert counts["allocations"] == 0
+
+
+def test_replications_share_their_launches():
+    one, many = (
+        counts_of_run(emulated_backend(resident_threads=0), BY_NAME["branching"].sized(*sizes))
+        for sizes in ([50], [50] * 6)
+    )
+    assert one["launches"] == many["launches"]
+
+
+def test_small_replications_take_one_launch_for_many_steps():
+    case = replace(BY_NAME["held"], parking=0).sized(50, 20, steps=200)
+    counts = counts_of_run(emulated_backend(), case)
+    assert (counts["launches"], counts["synchronisations"]) == (2, 1)  # the second settles them
+
+
+def test_the_widest_model_adapts_to_shared_memory(cuda):
+    def rule(s):
+        return Move({name: x + s.u[name] for name, x in s.chain.items()}, keys=(s.u[0],))
+
+    points = rs.Sobol().table(layout.MAX_UNIFORMS, 1, 64)
+    program = Program(rule, dict.fromkeys(range(256), np.dtype(float)), points)
+    run = Run(np.arange(2, dtype=np.uint64), np.empty((2, 0)), 0, 2, np.zeros(2))
+
+    def words(backend):
+        with closing(backend.open(Shape(256, 40, False), 2)) as population:
+            population.load(np.zeros((256, 45), np.uint64), np.array([5, 40]))
+            population.run(program, run)
+            return population.read(False)[0]
+
+    for shared_bytes in (64 * 1024, 227 * 1024):  # no room at all, and room for 32 chains
+        np.testing.assert_array_equal(words(cuda(shared_bytes=shared_bytes)), words(NumpyBackend()))
