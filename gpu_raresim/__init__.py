@@ -12,6 +12,8 @@ from gpu_raresim._dynamics import (
 from gpu_raresim._errors import BackendError, InputError, ModelError, RaresimError, TraceError
 from gpu_raresim._estimate import estimate
 from gpu_raresim._estimate.hitting_time import hitting_time
+from gpu_raresim._estimate.learn import learn
+from gpu_raresim._learning import LearnedImportance
 from gpu_raresim._methods import (
     AdaptiveSplitting,
     Branching,
@@ -47,6 +49,7 @@ __all__ = [
     "Jump",
     "JumpChain",
     "Lattice",
+    "LearnedImportance",
     "ModelError",
     "MonteCarlo",
     "NoLoopBiasing",
@@ -63,6 +66,7 @@ __all__ = [
     "dist",
     "estimate",
     "hitting_time",
+    "learn",
     "plot",
     "study",
 ]

@@ -42,6 +42,13 @@ def diagnose(
     return warnings
 
 
+def unreliable(replications: Sequence[Replication], n: int, *, weighted: bool) -> bool:
+    """Whether replications that found something give a reason to distrust their spread."""
+    summary = Summary.of(replications)
+    carriers = _few_carriers(replications, summary, n, weighted) if replications[0].stages else ()
+    return any([*_limits(replications), *carriers, *_heavy_replications(summary)])
+
+
 def _place(level: Level) -> str:
     return "the target" if level.level is None else f"level {level.level:g}"
 
@@ -93,6 +100,9 @@ def _few_carriers(
     ).T
     squares, roots = share**2 @ concentration, n * len(replications)
     top = (share * largest).max()
+    ancestors = 1 / (squares + share**2 @ kinship)
+    # Over a long way, families die out by chance alone. That is harmless if replications agree.
+    uneven = len(share) < 10 or share.std() > 0.35 * share.mean()
     # Under a finite variance, no one weight keeps a fixed part of the sum of squares.
     if weighted and top**2 > 0.1 * squares and 1 / squares < roots / 20:
         yield (
@@ -100,9 +110,7 @@ def _few_carriers(
             "Larger ones may not have shown yet, so the true value may lie well above the "
             "interval. Use another biasing, add rs.WeightWindows, or leave method=None."
         )
-    elif kinship.any() and (ancestors := 1 / (squares + share**2 @ kinship)) < min(
-        FEW_ANCESTORS, roots / 20
-    ):
+    elif kinship.any() and uneven and ancestors < min(FEW_ANCESTORS, roots / 20):
         yield (
             f"Few ancestors: about {ancestors:.0f} of the {roots:,} starting chains carry the whole "
             f"estimate, so the score may miss a likely way to the target. {_BETTER_GUIDE}"

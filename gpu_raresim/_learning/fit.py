@@ -1,0 +1,130 @@
+"""A learned log importance: a sum of tables, read by multilinear interpolation."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim._dynamics import Columns, Process
+from gpu_raresim._engine import Floats
+
+SCORE, LEFT = "score", "left"
+Source = int | str
+"""What an axis reads: the field of that number, the SCORE, or the steps or time LEFT."""
+Coordinates = Mapping[Source, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One input of a table. Beyond the first and the last knot, the table is constant.
+
+    An axis that is `whole` has a knot at every integer, and so needs no interpolation.
+    """
+
+    name: str
+    source: Source
+    knots: Floats
+    whole: bool = False
+
+    def position(self, value: Any) -> Any:
+        """The number of the knot at or below the value, plus the share of the way to the next."""
+        last = len(self.knots) - 1
+        if self.whole:
+            return np.clip(value - int(self.knots[0]), 0, last).astype(np.int64)
+        return np.interp(value, self.knots, np.arange(last + 1.0))
+
+
+def corners(axes: Sequence[Axis], at: Coordinates) -> list[tuple[Any, Any]]:
+    """The flat index and the weight of each entry that a look-up reads."""
+    first: Any = 0
+    offsets: list[tuple[int, Any]] = [(0, 1.0)]
+    stride = 1
+    for axis in reversed(axes):
+        below = position = axis.position(at[axis.source])
+        if not axis.whole:
+            below = np.minimum(position, len(axis.knots) - 2).astype(np.int64)
+            above = position - below
+            sides = ((0, 1 - above), (stride, above))
+            offsets = [(i + step, w * share) for i, w in offsets for step, share in sides]
+        first, stride = first + below * stride, stride * len(axis.knots)
+    return [(first + offset, weight) for offset, weight in offsets]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`values[i, j, ...]` belongs to knot i of the first axis, knot j of the second, and so on."""
+
+    axes: tuple[Axis, ...]
+    values: Floats
+
+    def read(self, at: Coordinates) -> Any:
+        flat = self.values.ravel()
+        return reduce(add, (np.take(flat, i, mode="clip") * w for i, w in corners(self.axes, at)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LearnedImportance:
+    """An approximation of log P(target before stop | state), made by `rs.learn`.
+
+    Call it on a state, as `fit(x)`, or as `fit(x, left)` if the problem has a horizon or a time
+    limit. It is elementwise and traceable, so it serves as a log importance, a score or a sort
+    key. Its values inside the target and at `stop` have no meaning.
+
+    Attributes:
+        tables: The fit is their sum. Each has `axes`, with `name` and `knots`, and `values`.
+        log_probability: The value at the start. It is a by-product, with no error bound.
+        limit: The horizon or the time limit, which is the default for `left`.
+        score: The problem's score, if an axis reads it.
+    """
+
+    tables: tuple[Table, ...]
+    log_probability: float
+    limit: float | None = None
+    score: Callable[[Any], Any] | None = None
+
+    @classmethod
+    def of(cls, process: Process, tables: Sequence[Table]) -> "LearnedImportance":
+        """Freeze tables. Rounding hides the last bits, in which linear algebra libraries differ."""
+        frozen = tuple(replace(t, values=np.rint(t.values * 2.0**24) / 2.0**24) for t in tables)
+        scored = any(axis.source == SCORE for table in tables for axis in table.axes)
+        limit = process.time_limit or process.horizon
+        fit = cls(frozen, 0.0, limit, process.hitting.score if scored else None)
+        return replace(fit, log_probability=float(fit.on(process, process.starts())[0]))
+
+    @property
+    def timed(self) -> bool:
+        return self.limit is not None
+
+    def __call__(self, x: Any, left: Any = None) -> Any:
+        at: dict[Source, Any] = dict(enumerate(x if isinstance(x, tuple) else (x,)))
+        # Adding 0 makes bools countable, and copies what the score may change in place.
+        at = {source: field + 0 for source, field in at.items()}
+        at[LEFT] = self.limit if left is None else left
+        if self.score:
+            at[SCORE] = self.score(x) + 0.0
+        return reduce(add, (table.read(at) for table in self.tables))
+
+    def on(self, process: Process, chain: Columns) -> Floats:
+        """The values for chains that are on the host."""
+        return np.broadcast_to(process.log_importance(self, chain), len(chain["x0"]))
+
+    @cached_property
+    def _content(self) -> tuple[Any, ...]:
+        axes = tuple((a.source, a.knots.tobytes()) for t in self.tables for a in t.axes)
+        return axes, tuple(table.values.tobytes() for table in self.tables), self.limit
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, LearnedImportance):
+            return NotImplemented
+        return self._content == other._content and self.score == other.score
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    def __repr__(self) -> str:
+        terms = (", ".join(f"{a.name}: {len(a.knots)}" for a in t.axes) for t in self.tables)
+        form = " + ".join(f"table({term})" for term in terms)
+        return f"LearnedImportance({form}; {self.log_probability:.5g} at the start)"

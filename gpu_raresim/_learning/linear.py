@@ -1,0 +1,49 @@
+"""Sparse linear algebra for chains. SciPy's solvers load only when a system is large."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpu_raresim._engine import Floats
+
+Sparse = Any
+_MOST_DENSE = 160
+
+
+def matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:
+    """Entries that share a place are added."""
+    from scipy.sparse import csr_array
+
+    return csr_array((values, (rows, columns)), shape=shape)
+
+
+def by_rows(values: Any, columns: Any, starts: Any, width: int) -> Sparse:
+    """Row i holds the entries from `starts[i]` up to `starts[i + 1]`."""
+    from scipy.sparse import csr_array
+
+    return csr_array((values, columns, starts), shape=(len(starts) - 1, width))
+
+
+def diagonal(values: Floats) -> Sparse:
+    return by_rows(values, np.arange(len(values)), np.arange(len(values) + 1), len(values))
+
+
+def solver(system: Sparse, *, dominant: bool) -> Callable[[Floats], Floats]:
+    """Factorise a system. Raises LinAlgError if it is singular.
+
+    A `dominant` one, such as I - P, is eliminated without pivoting. That keeps even the smallest
+    entries of a positive solution accurate.
+    """
+    if system.shape[0] <= _MOST_DENSE:
+        # LAPACK pivots by rows, and so leaves the transpose of a dominant system in order.
+        inverse = np.linalg.inv(system.toarray().T).T
+        return lambda right: inverse @ right
+    from scipy.sparse.linalg import splu
+
+    try:
+        threshold = 0.0 if dominant else 0.01
+        factors = splu(system.tocsc(), "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True})
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+    return factors.solve
