@@ -4,12 +4,17 @@
 // Unrolled before the vectoriser runs, so that `in` and `out` become registers.
 #define EACH(j, count) _Pragma("GCC unroll 4096") for (int j = 0; j < (count); ++j)
 
-extern "C" __attribute__((visibility("default"))) u32 rs_advance(const u64* RS_RESTRICT data,
-                                                                 const Chunk* call) {
+EXPORT u32 rs_advance(const u64* RS_RESTRICT data, const Chunk* call) {
     constexpr int RANK = RS_COLUMNS + RS_UNIFORMS, SHARED = 3 + RS_PARAMS;
     const Chunk chunk = *call;
     u64 shared[SHARED];
+    // Compilers take as many chains at once as a vector holds of the loop's narrowest type. Four
+    // vectors of doubles hide the latency of a rule; for a long one, two save compile time.
+#if RS_LONG_RULE
     u32 any_failed = 0;
+#else
+    unsigned short any_failed = 0;
+#endif
     EACH(j, SHARED) shared[j] = chunk.shared[j];
 
     const u64 count = chunk.count / LANES * LANES;

@@ -50,6 +50,7 @@ static void finish_in_blocks(Step& step, const Prepare& prepare) {
         return running;
     });
     step.share(step.blocks(), [&](Worker& worker, u32 block) {
+        if (stopped(step.job)) return;
         const u32 first = block * BLOCK;
         step.emit(worker, unsorted(step.live.from(first), large.copies + first),
                   step.block_size(block), step.spare(), first, large.demands_before[block]);

@@ -93,9 +93,34 @@ class BucketStep {
             __builtin_prefetch(step.live[0] + block * BLOCK + i, 0, 2);
     }
 
+    bool is_tied(u32 bucket) const {
+        u32 in_any = 0, in_all = ~0u;
+        for (u32 block = 0; block < step.blocks(); ++block) {
+            const u32* const codes = large.codes + block * BLOCK;
+            for (u64 i = starts(block)[bucket], end = starts(block)[bucket + 1]; i < end; ++i)
+                in_any |= codes[i], in_all &= codes[i];
+        }
+        return in_any == in_all;
+    }
+
+    // Equal codes are in order as they lie, as when all chains start from one state.
+    void pass_through(Worker& worker, u32 bucket, u32 rank, Demand before) const {
+        for (u32 block = 0; block < step.blocks() && !stopped(job); ++block) {
+            const u16* const start = starts(block) + bucket;
+            const u32 first = block * BLOCK + start[0], length = start[1] - start[0];
+            step.emit(worker, unsorted(step.live.from(first), large.copies + first), length,
+                      step.spare(), rank, before);
+            rank += length;
+            if (job.branches) before += demands(block)[bucket];
+        }
+    }
+
     void settle(Worker& worker, u32 bucket) {
         const u32 rank = large.ranks_before[bucket], size = large.ranks_before[bucket + 1] - rank;
         if (!size || stopped(job)) return;
+        const Demand before = job.branches ? large.demands_before[bucket] : Demand{};
+        if (size > LOCAL && !recodes && is_tied(bucket))
+            return pass_through(worker, bucket, rank, before);
         const Records records = size <= LOCAL ? worker.records : large.overflow.from(rank);
         for (u32 block = 0, filled = 0; block < step.blocks(); ++block) {
             if (block + 2 < step.blocks()) prefetch_piece(block + 2, bucket);
@@ -109,7 +134,6 @@ class BucketStep {
             filled += length;
         }
         if (recodes) step.coder.encode_exactly(records.columns[0], records.codes, size);
-        const Demand before = job.branches ? large.demands_before[bucket] : Demand{};
         step.settle(worker, records, size, top.shift, step.spare(), rank, before);
     }
 };

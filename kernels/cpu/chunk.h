@@ -4,7 +4,9 @@
 
 // A program advances at most CHUNK chains per call, so that the arrays below stay in the first
 // cache, and always a multiple of LANES, so that it needs no scalar loop for a remainder.
-constexpr u32 CHUNK = 256, LANES = 16;
+constexpr u32 CHUNK = 256, LANES = 32;
+
+#define EXPORT extern "C" __attribute__((visibility("default")))
 
 #ifdef __clang__
 #define INDEPENDENT_ITERATIONS _Pragma("clang loop vectorize(assume_safety)")
@@ -27,7 +29,7 @@ struct Chunk {
     const u64* ranks;
     u64* keys;  // [key][CHUNK], the bits of doubles
     u32* copies;
-    u32* failed;  // narrow, so that GCC works on two vectors of doubles at once and hides latency
+    u32* failed;
     const u64* shared;  // step, stream, scale and the params
     u64 count;
 };

@@ -45,10 +45,11 @@ struct Points {
         }
     }
 
-    // The points of RS_SAMPLE ranks.
+    // The points of LANES ranks that repeat after RS_SAMPLE.
     void pick(double* uniforms, const u64* ranks) const {
-        for (u32 j = 0; j < dimension; ++j)
-            for (u32 i = 0; i < RS_SAMPLE; ++i) uniforms[j * CHUNK + i] = at(j, ranks[i]);
+        for (u32 j = 0; j < dimension; ++j, uniforms += CHUNK)
+            for (u32 i = 0; i < LANES; ++i)
+                uniforms[i] = i < RS_SAMPLE ? at(j, ranks[i]) : uniforms[i - RS_SAMPLE];
     }
 
   private:

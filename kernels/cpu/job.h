@@ -39,7 +39,7 @@ struct Job {
     // Workers below `leaders` each take whole replications. The others only help with large steps.
     u64 workers, leaders;
     u64** spares;   // for each leader, words that it may swap with a replication's
-    char* scratch;  // rs_scratch_bytes of them; zero before the first run
+    char* scratch;  // rs_scratch_bytes of them
     u64* ticks;     // [worker][STAGES] of a clock, or null
 
     u64 taken, finished, stop;

@@ -38,6 +38,8 @@ static void gather(Columns to, Columns from, u32 columns, const u32* RS_RESTRICT
     for (u32 j = 0; j < columns; ++j) gather(to[j], from[j], indices, count);
 }
 
+constexpr u32 GROUP = 16;  // chains that are tested together for having one copy each
+
 // Collects the parents of consecutive rows, and copies their columns a few hundred at a time.
 struct Nursery {
     static constexpr u32 FULL = 512;
@@ -45,14 +47,14 @@ struct Nursery {
     Columns to, from;
     u32 columns;
     i64 clone_column;
-    u32 slots[LANES + FULL + 5 * LANES];  // parents()[-1] is the parent of the last row written
+    u32 slots[GROUP + FULL + 5 * GROUP];  // parents()[-1] is the parent of the last row written
 
     Nursery(Columns to, Columns from, u32 columns, i64 clone_column)
         : to(to), from(from), columns(columns), clone_column(clone_column) {
         parents()[-1] = ~0u;
     }
 
-    u32* parents() { return slots + LANES; }
+    u32* parents() { return slots + GROUP; }
 
     // Write the rows of the parents up to `end`, and return where the next parent goes.
     OUT_OF_LINE u32* flush(const u32* end) {
@@ -68,9 +70,9 @@ struct Nursery {
 };
 
 RS_FN bool all_single(const u32* copies) {
-    u64 pairs[LANES / 2], differences = 0;
+    u64 pairs[GROUP / 2], differences = 0;
     __builtin_memcpy(pairs, copies, sizeof pairs);
-    for (u32 i = 0; i < LANES / 2; ++i)
+    for (u32 i = 0; i < GROUP / 2; ++i)
         differences |= pairs[i] ^ ((u64)RS_ONE_COPY << 32 | RS_ONE_COPY);
     return !differences;
 }
@@ -89,13 +91,13 @@ static void branch_as(const Records& records, u32 count, RsBranch plan, u64 runn
         else
             for (u32 i = 0; i < CHUNK; ++i) ranks[i] = first + i;
         u32* next_retired = retired.parents();
-        for (u64 group = 0; group < size; group += LANES) {
-            const u64 end = least<u64>(group + LANES, size);
+        for (u64 group = 0; group < size; group += GROUP) {
+            const u64 end = least<u64>(group + GROUP, size);
             if (next >= full) next = born.flush(next);
             // Most chains just go on, and in sorted order those that do not lie together.
-            if (MODE != RS_BRANCH_HELD && end == group + LANES && all_single(copies + group)) {
-                copy(next, indices + group, LANES);
-                next += LANES, bound += LANES, running += (u64)LANES * RS_ONE_COPY;
+            if (MODE != RS_BRANCH_HELD && end == group + GROUP && all_single(copies + group)) {
+                copy(next, indices + group, GROUP);
+                next += GROUP, bound += GROUP, running += (u64)GROUP * RS_ONE_COPY;
                 continue;
             }
             for (u64 i = group; i < end; ++i) {

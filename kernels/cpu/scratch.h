@@ -73,7 +73,7 @@ struct Worker {
     Worker(Arena& arena, const Job& job)
         : records(take_records(arena, job, least<u64>(job.capacity, LOCAL))),
           counters{arena.take<u16>((1 << DIGIT_BITS) + 4), arena.take<u32>((1 << DIGIT_BITS) + 2)},
-          probe{arena.take<u64>(job.live.columns * RS_SAMPLE), RS_SAMPLE},
+          probe{arena.take<u64>(job.live.columns * LANES), LANES},
           uniforms(arena.take<double>(job.uniforms * CHUNK)),
           keys(arena.take<u64>(job.keys * CHUNK)),
           ranks(arena.take<u64>(CHUNK)),

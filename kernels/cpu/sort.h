@@ -3,7 +3,7 @@
 #include "cpu/scratch.h"
 
 // Up to here, comparing all pairs beats clearing and summing a table of counters.
-constexpr u32 FEW = 48;
+constexpr u32 FEW = 24;
 
 // One pass should not spend more on its counters than on its chains.
 RS_FN u32 widest_digit(u32 count) { return rs_clamp(rs_bit_length(count - 1) + 2, 8, DIGIT_BITS); }
@@ -47,20 +47,38 @@ OUT_OF_LINE static void count_digits(const u32* RS_RESTRICT codes, u64 count, Di
     sum_counters(counters, digit.bits);
 }
 
-template <class Counter>
-OUT_OF_LINE static void scatter_indices(const u32* RS_RESTRICT codes, Digit digit,
-                                        u32* RS_RESTRICT to, u64 count,
-                                        Counter* RS_RESTRICT counters) {
+// Put item(i) where the counter of its digit points.
+template <class Item, class Counter, class Make>
+RS_FN void scatter(const u32* RS_RESTRICT codes, Digit digit, Item* RS_RESTRICT to, u64 count,
+                   Counter* RS_RESTRICT counters, const Make& item) {
+    constexpr u64 AHEAD = 16, CACHED = (1 << 15) / sizeof(Item);
+    u64 i = 0;
+    // Stores that miss the first cache wait for each other; prefetches do not.
+    if (count > CACHED && digit.bits > BUCKET_BITS + 1) {
+        UNROLLED
+        for (; i < count - AHEAD; ++i) {
+            __builtin_prefetch(to + counters[digit.of(codes[i + AHEAD])], 1);
+            to[counters[digit.of(codes[i])]++] = item(i);
+        }
+    }
     UNROLLED
-    for (u64 i = 0; i < count; ++i) to[counters[digit.of(codes[i])]++] = i;
+    for (; i < count; ++i) to[counters[digit.of(codes[i])]++] = item(i);
+}
+
+template <class Counter>
+OUT_OF_LINE static void scatter_indices(const u32* codes, Digit digit, u32* to, u64 count,
+                                        Counter* counters) {
+    const auto index = [](u64 i) { return (u32)i; };
+    if (digit.shift) scatter(codes, digit, to, count, counters, index);
+    else scatter(codes, {0, digit.bits}, to, count, counters, index);
 }
 
 template <class Counter>
 static void radix_sort(const u32* RS_RESTRICT codes, u32 bits, u32* order, u32* spare, u64 count,
                        Counter* RS_RESTRICT counters) {
     const u32 passes = ceil_div(bits, widest_digit(count)), width = ceil_div(bits, passes);
-    u32 *RS_RESTRICT to = passes % 2 ? order : spare, *RS_RESTRICT from =
-                                                          passes % 2 ? spare : order;
+    u32* RS_RESTRICT to = passes % 2 ? order : spare;
+    u32* RS_RESTRICT from = passes % 2 ? spare : order;
     Digit digit{0, width};
     count_digits(codes, count, digit, counters);
     scatter_indices(codes, digit, to, count, counters);
@@ -75,25 +93,70 @@ static void radix_sort(const u32* RS_RESTRICT codes, u32 bits, u32* order, u32* 
 
 // Each code's place is the number of codes that sort before it.
 static void compare_all(const u32* RS_RESTRICT codes, u32* RS_RESTRICT order, u32 count) {
-    for (u32 first = 0; first < count; first += LANES) {
-        u32 mine[LANES], places[LANES] = {};
-        for (u32 i = 0; i < LANES; ++i) mine[i] = codes[least(first + i, count - 1)];
-        for (u32 j = 0; j < count; ++j) {
-            _Pragma("GCC unroll 0") for (u32 i = 0; i < LANES; ++i) places[i] +=
-                (codes[j] < mine[i]) | ((codes[j] == mine[i]) & (j < first + i));
-        }
-        for (u32 i = 0; i < least(LANES, count - first); ++i) order[places[i]] = first + i;
+    u64 unique[FEW];
+    for (u64 i = 0; i < count; ++i) unique[i] = (u64)codes[i] * FEW + i;
+    typedef i64 Four __attribute__((vector_size(32), aligned(8)));
+    for (u64 i = count; i % 4; ++i) unique[i] = 0;
+    for (u64 first = 0; first < count; first += 4) {
+        Four mine, places{};
+        __builtin_memcpy(&mine, unique + first, sizeof mine);
+        for (u64 j = 0; j < count; ++j) places -= (i64)unique[j] < mine;
+        for (u64 i = 0; i < least<u64>(4, count - first); ++i) order[places[i]] = first + i;
     }
 }
 
-// Write the indices of `count` codes in sorted order. The codes differ only in their low `bits`.
-OUT_OF_LINE static void sort_indices(const u32* codes, u32 bits, u32* order, u32* spare, u32 count,
-                                     Counters counters) {
+OUT_OF_LINE static void sort_digits(const u32* codes, u32 bits, u32* order, u32* spare, u32 count,
+                                    Counters counters) {
     if (count <= FEW) compare_all(codes, order, count);
-    else if (!bits)
-        for (u32 i = 0; i < count; ++i) order[i] = i;
     else if (count <= LOCAL) radix_sort(codes, bits, order, spare, count, counters.narrow);
     else radix_sort(codes, bits, order, spare, count, counters.wide);
+}
+
+// Chains on a lattice of states have wide codes, but few different ones. Count them in a hash
+// table, and sort those alone. False, soon, if they prove to be many.
+OUT_OF_LINE static bool sort_by_value(const u32* RS_RESTRICT codes, u32 bits, u32* order,
+                                      u32* RS_RESTRICT slots, u32 count, Counters counters) {
+    constexpr u32 MOST_BITS = 11, MOST = 1 << (MOST_BITS - 2);
+    constexpr u64 EMPTY = ~0ull;
+    const u32 table_bits = rs_clamp((i32)rs_bit_length(count) - 1, 6, MOST_BITS),
+              size = 1u << table_bits;
+    u64 table[1 << MOST_BITS];
+    u32 tallies[1 << MOST_BITS], values[MOST], homes[MOST], ranking[MOST], spare[MOST],
+        distinct = 0;
+    for (u32 slot = 0; slot < size; ++slot) table[slot] = EMPTY, tallies[slot] = 0;
+    for (u64 i = 0; i < count; ++i) slots[i] = codes[i] * 0x9E3779B9u >> (32 - table_bits);
+    UNROLLED
+    for (u64 i = 0; i < count; ++i) {
+        u32 slot = slots[i];
+        if (__builtin_expect(table[slot] != codes[i], 0)) {
+            while (table[slot] != codes[i] && table[slot] != EMPTY) slot = (slot + 1) % size;
+            if (table[slot] == EMPTY) {
+                if (distinct == size / 4) return false;
+                table[slot] = values[distinct] = codes[i], homes[distinct++] = slot;
+            }
+            slots[i] = slot;
+        }
+        ++tallies[slot];
+    }
+    sort_digits(values, bits, ranking, spare, distinct, counters);
+    for (u32 i = 0, before = 0; i < distinct; ++i) {
+        u32& tally = tallies[homes[ranking[i]]];
+        before += tally, tally = before - tally;
+    }
+    scatter_indices(slots, {0, table_bits}, order, count, tallies);
+    return true;
+}
+
+// Write the indices of `count` codes in sorted order. The codes differ only in their low `bits`.
+static void sort_indices(const u32* codes, u32 bits, u32* order, u32* spare, u32 count,
+                         Counters counters) {
+    if (!bits) {
+        for (u32 i = 0; i < count; ++i) order[i] = i;
+        return;
+    }
+    const bool may_be_few = count > 2 * CHUNK && bits > widest_digit(count);
+    if (may_be_few && sort_by_value(codes, bits, order, spare, count, counters)) return;
+    sort_digits(codes, bits, order, spare, count, counters);
 }
 
 RS_FN bool sorts_in_one_pass(u32 count, u32 bits) {
@@ -106,17 +169,7 @@ OUT_OF_LINE static void sort_words(const u32* RS_RESTRICT codes, u32 bits,
                                    u16* RS_RESTRICT counters) {
     const Digit digit{0, bits};
     count_digits(codes, count, digit, counters);
-    u64 i = 0;
-    // Stores that miss the first cache wait for each other; prefetches do not.
-    if (constexpr u64 AHEAD = 16; count > 1 << 11) {
-        UNROLLED
-        for (; i < count - AHEAD; ++i) {
-            __builtin_prefetch(to + counters[digit.of(codes[i + AHEAD])], 1);
-            to[counters[digit.of(codes[i])]++] = from[i];
-        }
-    }
-    UNROLLED
-    for (; i < count; ++i) to[counters[digit.of(codes[i])]++] = from[i];
+    scatter(codes, digit, to, count, counters, [from](u64 i) { return from[i]; });
 }
 
 // Split one column by a digit that many words share. The counters come from count_digits.

@@ -146,12 +146,16 @@ struct Step {
     // The same, for records whose order is known.
     void emit(Worker& worker, const Records& records, u32 size, Columns to, u32 rank,
               Demand before) const {
-        if (!job.branches)
-            gather(to.from(rank), records.columns, job.live.columns, records.order, size);
+        if (job.branches) {
+            worker.lap(SORT);
+            branch(job, records, size, plan, before.total, to, parked.from(before.parks));
+            return worker.lap(BRANCH);
+        }
+        for (u32 j = 0; j < job.live.columns; ++j) {
+            if (records.order) gather(to[j] + rank, records.columns[j], records.order, size);
+            else copy(to[j] + rank, records.columns[j], size);
+        }
         worker.lap(SORT);
-        if (!job.branches) return;
-        branch(job, records, size, plan, before.total, to, parked.from(before.parks));
-        worker.lap(BRANCH);
     }
 
   private:
@@ -166,13 +170,13 @@ struct Step {
     void probe() {
         Worker& worker = *leader;
         u32 places[RS_SAMPLE];
-        for (u32 i = 0; i < RS_SAMPLE; ++i) {
-            const u32 rank = rs_sample_rank(i, count);
-            places[i] = i, worker.ranks[i] = rank;
+        for (u32 i = 0; i < LANES; ++i) {
+            const u32 rank = rs_sample_rank(i % RS_SAMPLE, count);
+            places[i % RS_SAMPLE] = i, worker.ranks[i] = rank;
             for (u32 j = 0; j < job.live.columns; ++j) worker.probe[j][i] = live[j][rank];
         }
         points.pick(worker.uniforms, worker.ranks);
-        call_rule(worker, worker.probe, worker.records.columns, worker.records.copies, RS_SAMPLE);
+        call_rule(worker, worker.probe, worker.records.columns, worker.records.copies, LANES);
         coder.fit(worker.keys, places, points.rank_bits);
     }
 

@@ -7,13 +7,13 @@ from gpu_raresim._backends import host
 from gpu_raresim._backends.contract import Shape
 from gpu_raresim._backends.cpu import cache, memory, native
 from gpu_raresim._backends.cpu.compilers import find_compilers, instruction_set
-from gpu_raresim._backends.cpu.population import CpuPopulation
+from gpu_raresim._backends.cpu.population import CpuPopulation, Resources
 
 MAX_THREADS = 1024
 # From this capacity, threads share one replication at a time. A branching run is mostly steps far
 # below its capacity, which they cannot share, so there it takes more.
 _SHARED_CAPACITY = {False: 2**20, True: 2**23}
-_BATCH_BYTES_PER_THREAD = 2**28  # of address space; the chains themselves take a fraction
+_BATCH_BYTES_PER_THREAD = 2**26  # of address space; the chains themselves take a fraction
 
 
 def _usable_cores() -> int:
@@ -36,7 +36,7 @@ class CpuBackend:
             threads = min(_usable_cores(), MAX_THREADS)
         self.threads = _checks.whole("threads", threads, 1, MAX_THREADS)
         self._isa = instruction_set()
-        self._compiler, self._runtime = native.load_runtime(tuple(find_compilers()))
+        self._resources = Resources(self.threads, *native.load_runtime(tuple(find_compilers())))
 
     def describe(self) -> str:
         """One line on what this backend will use."""
@@ -46,7 +46,7 @@ class CpuBackend:
         else:
             kept = f"{'cache' if os.access(folder, os.W_OK) else 'read-only cache'} {folder}"
         threads = f"{self.threads} thread{'s' * (self.threads > 1)}"
-        return f"{threads}, {self._isa} instructions, compiler {self._compiler}, {kept}"
+        return f"{threads}, {self._isa} instructions, compiler {self._resources.compiler}, {kept}"
 
     def batch_size(self, shape: Shape, wanted: int) -> int:
         stride = memory.column_stride(shape.capacity)
@@ -57,10 +57,10 @@ class CpuBackend:
             return 0
         if shape.capacity >= _SHARED_CAPACITY[shape.branches]:
             return 1
-        each = max(1, _BATCH_BYTES_PER_THREAD // stored)
+        each = max(2, _BATCH_BYTES_PER_THREAD // stored)
         room = available // 2
         fitting = max(room // (stored + working), (room - self.threads * working) // stored)
         return max(1, min(wanted, each * self.threads, fitting))
 
     def open(self, shape: Shape, replications: int) -> CpuPopulation:
-        return CpuPopulation(shape, replications, self.threads, self._compiler, self._runtime)
+        return CpuPopulation(shape, replications, self._resources)

@@ -2,6 +2,7 @@
 
 import mmap
 import sys
+from collections import deque
 from contextlib import suppress
 
 import numpy as np
@@ -11,6 +12,7 @@ from gpu_raresim._backends.cpu.native import LANES
 from gpu_raresim._errors import BackendError
 
 _HUGE_PAGE = 1 << 21
+_MOST_KEPT = 1 << 28
 # Python names this flag only from 3.13.
 _NO_RESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000 if sys.platform == "linux" else 0)
 
@@ -20,8 +22,28 @@ def column_stride(capacity: int) -> int:
     return (-(-(capacity + LANES) // 8) | 1) * 8
 
 
-def reserve(size: int, *, huge_pages: bool) -> NDArray[np.uint64]:
-    """At least `size` zero bytes, which go back to the system with the last view of them."""
+class Recycler:
+    """Hands one batch's memory to the next, since fresh pages can cost more than a short run."""
+
+    def __init__(self) -> None:
+        self._kept: deque[NDArray[np.uint64]] = deque(maxlen=1)  # its operations are atomic
+
+    def take(self, size: int, huge_pages: bool) -> NDArray[np.uint64]:
+        """At least `size` bytes, of any content."""
+        with suppress(IndexError):
+            words = self._kept.pop()
+            if size <= words.nbytes <= 4 * size:
+                return words
+            del words
+        return _reserve(size, huge_pages)
+
+    def give(self, words: NDArray[np.uint64]) -> None:
+        if 0 < words.nbytes <= _MOST_KEPT:
+            self._kept.append(words)
+
+
+def _reserve(size: int, huge_pages: bool) -> NDArray[np.uint64]:
+    """At least `size` bytes, which go back to the system with the last view of them."""
     flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _NO_RESERVE
     alignment = _HUGE_PAGE if huge_pages else mmap.PAGESIZE
     try:

@@ -10,9 +10,10 @@ from gpu_raresim._backends.cpu.compilers import REMEDY, Compiler
 from gpu_raresim._backends.lowering import inline_headers
 from gpu_raresim._errors import BackendError
 
-LANES = 16  # the runtime writes this many words past the last chain of a column
+LANES = 32  # the runtime writes this many words past the last chain of a column
 BLOCK = 1 << 15  # threads share a step in blocks of this many chains
 STAGES = ("advance", "sort", "branch")
+_LONG_RULE_LINES = 400
 
 
 def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -41,9 +42,11 @@ class Job(ctypes.Structure):
 _JOB, _BANK = ctypes.POINTER(Job), ctypes.POINTER(Bank)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "rs_scratch_bytes": (c_uint64, _JOB),
+    "rs_begin": (None, _JOB),
     "rs_work": (None, _JOB, c_uint64),
     "rs_fill": (None, _BANK, c_void_p),
     "rs_load": (None, _BANK, c_void_p, c_uint64),
+    "rs_recall": (None, _BANK, _BANK),
     "rs_read": (None, _BANK, c_void_p, c_void_p, c_uint64),
     "rs_moments": (None, _BANK, c_uint64, c_uint64, c_void_p),
 }
@@ -54,7 +57,8 @@ def runtime_source() -> str:
 
 
 def program_source(prelude: str) -> str:
-    return inline_headers(prelude + '#include "cpu/advance.cpp"')
+    is_long = int(prelude.count("\n") > _LONG_RULE_LINES)
+    return inline_headers(f'{prelude}#define RS_LONG_RULE {is_long}\n#include "cpu/advance.cpp"')
 
 
 @cache

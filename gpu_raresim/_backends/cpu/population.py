@@ -2,6 +2,7 @@
 
 import ctypes
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,17 @@ def _copied(values: Any, dtype: type, *shape: int) -> NDArray[Any]:
     return array
 
 
+@dataclass(frozen=True)
+class Resources:
+    """What a backend lends to each of its populations."""
+
+    threads: int
+    compiler: Compiler
+    runtime: ctypes.CDLL
+    stores: memory.Recycler = field(default_factory=memory.Recycler)
+    scratches: memory.Recycler = field(default_factory=memory.Recycler)
+
+
 class _Bank:
     """The live chains of every replication, or the parked ones."""
 
@@ -56,26 +68,19 @@ class CpuPopulation:
     stage_ticks: Words | None = None
     """If set to zeros of shape (threads, stages), runs add the clock ticks that they spend."""
 
-    def __init__(
-        self,
-        shape: Shape,
-        replications: int,
-        threads: int,
-        compiler: Compiler,
-        runtime: ctypes.CDLL,
-    ) -> None:
+    def __init__(self, shape: Shape, replications: int, resources: Resources) -> None:
         _require(0 < shape.capacity <= MAX_CAPACITY and shape.columns > 0, "a valid shape")
-        self._shape, self._compiler, self._runtime = shape, compiler, runtime
-        self._leaders = min(threads, replications)
-        self._workers = min(threads, replications * -(-shape.capacity // native.BLOCK))
+        self._shape, self._resources, self._runtime = shape, resources, resources.runtime
+        self._leaders = min(resources.threads, replications)
+        self._workers = min(resources.threads, replications * -(-shape.capacity // native.BLOCK))
         self._pool = ThreadPoolExecutor(max(self._workers, 1), "raresim")
         self._huge_pages = shape.capacity >= 2**16
 
         stride = memory.column_stride(shape.capacity)
         slots = replications * (1 + shape.branches) + self._leaders
         slot_bytes = 8 * shape.columns * stride
-        self._store = memory.reserve(slots * slot_bytes, huge_pages=self._huge_pages)
-        self._scratch = self._store[:0]
+        self._store = resources.stores.take(slots * slot_bytes, self._huge_pages)
+        self._scratch = np.empty(0, np.uint64)
         addresses = self._store.ctypes.data + np.arange(slots, dtype=np.uint64) * slot_bytes
         self._spares, chains = addresses[: self._leaders], addresses[self._leaders :]
         self._live = _Bank(chains[:replications], shape.columns, stride)
@@ -110,13 +115,13 @@ class CpuPopulation:
         self._parked.counts[:] = 0
 
     def recall(self) -> None:
-        self._live.counts[:] = 0
-        if self._shape.branches:
-            self._live, self._parked = self._parked, self._live
+        self._runtime.rs_recall(self._live.native, self._parked.native)
 
     def close(self) -> None:
         self._pool.shutdown()
         self._live.counts[:] = self._parked.counts[:] = 0
+        self._resources.stores.give(self._store)
+        self._resources.scratches.give(self._scratch)
         self._store = self._scratch = np.empty(0, np.uint64)
 
     def read(self, parked: bool, limit: int | None = None) -> tuple[Words, Counts]:
@@ -161,7 +166,7 @@ class CpuPopulation:
             live=self._live.native,
             parked=self._parked.native,
             capacity=shape.capacity,
-            advance=native.load_program(lowered.prelude, self._compiler),
+            advance=native.load_program(lowered.prelude, self._resources.compiler),
             uniforms=program.uniforms,
             param_count=len(program.params),
             keys=lowered.keys,
@@ -180,8 +185,9 @@ class CpuPopulation:
         )
         size = self._runtime.rs_scratch_bytes(job)
         if size > self._scratch.nbytes:
-            self._scratch = memory.reserve(size, huge_pages=self._huge_pages)
+            self._scratch = self._resources.scratches.take(size, self._huge_pages)
         job.scratch = self._scratch.ctypes.data
+        self._runtime.rs_begin(job)
 
         most = shape.capacity * replications if lowered.branches else int(self._live.counts.sum())
         if most * (int(run.last) - int(run.first)) <= _BRIEF_RUN:
