@@ -36,7 +36,8 @@ class CpuBackend:
             threads = min(_usable_cores(), MAX_THREADS)
         self.threads = _checks.whole("threads", threads, 1, MAX_THREADS)
         self._isa = instruction_set()
-        self._resources = Resources(self.threads, *native.load_runtime(tuple(find_compilers())))
+        self.compiler, runtime = native.load_runtime(tuple(find_compilers()))
+        self._resources = Resources(self.threads, self.compiler, runtime)
 
     def describe(self) -> str:
         """One line on what this backend will use."""
@@ -46,7 +47,7 @@ class CpuBackend:
         else:
             kept = f"{'cache' if os.access(folder, os.W_OK) else 'read-only cache'} {folder}"
         threads = f"{self.threads} thread{'s' * (self.threads > 1)}"
-        return f"{threads}, {self._isa} instructions, compiler {self._resources.compiler}, {kept}"
+        return f"{threads}, {self._isa} instructions, compiler {self.compiler}, {kept}"
 
     def batch_size(self, shape: Shape, wanted: int) -> int:
         stride = memory.column_stride(shape.capacity)

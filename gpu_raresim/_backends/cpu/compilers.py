@@ -46,6 +46,11 @@ class Compiler:
     def __str__(self) -> str:
         return shlex.join(self.command)
 
+    def version(self) -> str:
+        """The first line of what the compiler says of itself."""
+        result = subprocess.run([*self.command, "--version"], capture_output=True, text=True)
+        return result.stdout.partition("\n")[0]
+
     def build(self, source: str, directory: Path) -> Path:
         """Compile `source` to a shared library in `directory`."""
         text, library = directory / "kernel.cpp", directory / "kernel.so"
