@@ -66,7 +66,8 @@ RS_FN u32 rs_own_key() { return threadIdx.x % RS_SAMPLE; }
 RS_FN u32 rs_count_keys(bool test) { return __popc(__ballot_sync(~0u, test) & 0xFFFF); }
 
 RS_FN u32 rs_separated(const double* sample, RsKeyMap map) {
-    const u32 code = rs_squash(rs_sample_at(sample, rs_own_key(), map.kind), map.centre, map.gain, 8);
+    const double key = rs_sample_at(sample, rs_own_key(), map.kind);
+    const u32 code = rs_squash(key, map.centre, map.gain, 8);
     return rs_count_keys(code != __shfl_up_sync(~0u, code, 1));
 }
 

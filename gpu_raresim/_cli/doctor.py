@@ -1,21 +1,19 @@
 """`raresim doctor`: which backends run here, and whether the GPU computes the right thing."""
 
-from typing import Annotated, Any
+import sys
+from typing import Any
 
 import numpy as np
-import typer
 
 from gpu_raresim._backends import NAMES, open_backend
 from gpu_raresim._cli import selfcheck
 from gpu_raresim._errors import BackendError, RaresimError
 
 
-def doctor(
-    device: Annotated[int | None, typer.Option(min=0, help="The number of the GPU.")] = None,
-) -> None:
+def doctor(device: int | None = None) -> None:
     """List the backends, and check the GPU against NumPy.
 
-    Exits with 1 if a check fails, or if the GPU that --device names cannot be used.
+    Exits with 1 if a check fails, or if the GPU that `device` names cannot be used.
     """
     healthy = True
     for name in NAMES:
@@ -30,7 +28,7 @@ def doctor(
         if name == "cuda":
             healthy &= all([_passes(label, backend) for label in selfcheck.CHECKS])
     if not healthy:
-        raise typer.Exit(1)
+        sys.exit(1)
 
 
 def _passes(label: str, backend: Any) -> bool:

@@ -14,7 +14,7 @@ RS_KERNEL rs_advance(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64*
     if (chunk.begin == chunk.end) return;
     const RsReplication me = pool.plan->before;
     const RsSource source = rs_source(pool, me);
-    const u64* tables = points + (u64)pool.slot * RS_UNIFORMS * rs_table_words(32);
+    const u64* tables = points + rs_tables_offset(pool.slot);
     const RsDigit digit = rs_digit_of_pass(RS_KEYS ? pool.plan->bits[0] : 1, 0);
     u64* moved = rs_buffer(pool, me.back);
     if (RS_KEYS) {
@@ -35,7 +35,8 @@ RS_KERNEL rs_advance(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64*
             atomicAdd(&counts[rs_bin(code, digit)], 1u);
         }
         RS_UNROLLED for (u32 k = 1; k < RS_SORTS; ++k)
-            rs_list(pool, RS_LIST_COPIES + k)[rank] = rs_key_code(rs_from_bits(out[RS_COLUMNS + k]), maps[k]);
+            rs_list(pool, RS_LIST_COPIES + k)[rank] =
+                rs_key_code(rs_from_bits(out[RS_COLUMNS + k]), maps[k]);
         if (RS_BRANCHES) {
             rs_list(pool, RS_LIST_COPIES)[rank] = (u32)out[RS_OUTPUTS - 1];
             rs_tally(totals, (u32)out[RS_OUTPUTS - 1]);

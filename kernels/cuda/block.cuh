@@ -24,6 +24,23 @@ RS_FN u32 rs_parts(u32 total, u32 size) { return (total + size - 1) / size; }
 // Entry i of a permutation. A null pointer stands for the identity.
 RS_FN u32 rs_at(const u32* order, u32 i) { return order ? order[i] : i; }
 
+// Copy `size` values, and entries of `order`, from `first` on to shared memory. All the loads are
+// in flight before the first store waits for one.
+template <u32 TILE>
+RS_FN void rs_load_tile(u32* tile_values, u32* tile_order, const u32* values, const u32* order,
+                        u32 first, u32 size) {
+    u32 value[TILE / RS_THREADS], entry[TILE / RS_THREADS];
+    RS_UNROLLED for (u32 k = 0; k < TILE / RS_THREADS; ++k) {
+        const u32 i = k * RS_THREADS + threadIdx.x;
+        value[k] = i < size ? values[first + i] : 0;
+        entry[k] = i < size ? rs_at(order, first + i) : 0;
+    }
+    RS_UNROLLED for (u32 k = 0; k < TILE / RS_THREADS; ++k) {
+        tile_values[k * RS_THREADS + threadIdx.x] = value[k];
+        tile_order[k * RS_THREADS + threadIdx.x] = entry[k];
+    }
+}
+
 RS_FN u64 rs_warp_sum(u64 value) {
     RS_ROLLED for (u32 gap = 16; gap; gap /= 2) value += __shfl_xor_sync(RS_ALL_LANES, value, gap);
     return value;

@@ -56,14 +56,10 @@ RS_KERNEL rs_branch(RS_POOL_PARAMETERS, const u64* sums, u32 hold) {
 
     for (u32 first = chunk.begin; first < chunk.end; first += RS_BRANCH_TILE) {
         const u32 size = rs_least(RS_BRANCH_TILE, chunk.end - first);
-        RS_UNROLLED for (u32 k = 0; k < RS_BRANCH_TILE; k += RS_THREADS) {
-            const u32 i = k + threadIdx.x, source = first + rs_least(i, size - 1);
-            tile[i] = copies[source];
-            rows[i] = rs_at(order, source);
-        }
+        rs_load_tile<RS_BRANCH_TILE>(tile, rows, copies, order, first, size);
         __syncthreads();
         const u32 first_rank = rs_bound(cursor.granted, branch);
-        cursor = rs_scan_tile(tile, rows, size, branch, cursor, moved, bank, columns, warp_totals[0]);
+        cursor = rs_scan_tile(tile, rows, size, branch, cursor, moved, bank, columns, *warp_totals);
         rs_list_parents(tile, rows, size, first_rank, rs_list(pool, RS_LIST_PARENTS));
         __syncthreads();
     }

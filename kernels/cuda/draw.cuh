@@ -12,6 +12,9 @@ RS_FN u32 rs_nibbles(u32 rank_bits) { return RS_GENERATED ? rs_parts(rank_bits, 
 
 RS_FN u32 rs_table_words(u32 rank_bits) { return RS_COORDINATE_WORDS + 16 * rs_nibbles(rank_bits); }
 
+// Where a replication's tables start in global memory, which has room for any number of chains.
+RS_FN u64 rs_tables_offset(u32 slot) { return (u64)slot * RS_UNIFORMS * rs_table_words(32); }
+
 // Warps take a coordinate each, and lanes a bit. `scratch` is this warp's own.
 RS_FN void rs_prepare_points(u64* tables, u64* scratch, const u64* generators, u64 stream, u64 step,
                              u32 rank_bits) {
@@ -38,8 +41,9 @@ RS_FN void rs_prepare_points(u64* tables, u64* scratch, const u64* generators, u
 
 RS_FN double rs_draw(const u64* tables, u64 stream, u64 step, u32 j, u32 rank, u32 rank_bits) {
     const u64* table = tables + j * rs_table_words(rank_bits);
+    const u64* entries = table + RS_COORDINATE_WORDS;
     u64 word = 0;
     RS_ROLLED for (u32 nibble = 0; nibble < rs_nibbles(rank_bits); ++nibble)
-        word = rs_combine(RS_DRAW, word, table[RS_COORDINATE_WORDS + 16 * nibble + (rank >> 4 * nibble & 15)]);
+        word = rs_combine(RS_DRAW, word, entries[16 * nibble + (rank >> 4 * nibble & 15)]);
     return rs_point(RS_DRAW, word, *(const RsCoordinate*)table, stream, step, j, rank, rank_bits);
 }

@@ -24,12 +24,15 @@ RS_FN void rs_fit_keys(RsFit& fit, u32 count) {
         const u32 rank_bits = rs_bit_length(count - 1);
         u32 used = 0;
         RS_ROLLED for (u32 k = 0; k < RS_KEY_SLOTS; ++k) {
-            const RsKeyMap map = rs_fit_key(fit.sorted[k], RS_ORDER, k, RS_KEY_SLOTS, rank_bits, used);
+            const RsKeyMap map =
+                rs_fit_key(fit.sorted[k], RS_ORDER, k, RS_KEY_SLOTS, rank_bits, used);
             used += map.kept;
             if (rs_lane()) continue;
             fit.maps[k] = map;
-            if (RS_ORDER == RS_ORDER_BATCH) fit.bits[k] = rs_batch_bits(rank_bits, k, RS_KEY_SLOTS) + map.bits;
-            else fit.bits[0] = used;
+            if (RS_ORDER == RS_ORDER_BATCH)
+                fit.bits[k] = rs_batch_bits(rank_bits, k, RS_KEY_SLOTS) + map.bits;
+            else
+                fit.bits[0] = used;
         }
     }
     __syncthreads();

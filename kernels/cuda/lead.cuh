@@ -23,8 +23,8 @@ RS_FN void rs_plan_step(const RsPool& pool, RsReplication me, const RsFit& fit, 
     *pool.replication = me;
 }
 
-// With `room` > 0, run up to `budget` steps, while at most `room` chains are alive. With `room` = 0,
-// lead one step for `step_blocks` blocks.
+// With `room` > 0, run up to `budget` steps, while at most `room` chains are alive. With
+// `room` = 0, lead one step for `step_blocks` blocks.
 RS_KERNEL rs_lead(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64* RS_RESTRICT params,
                   const u64* RS_RESTRICT generators, u64* points, u32* histograms, i64 last,
                   u32 hold, u32 step_blocks, u32 room, u32 budget) {
@@ -42,22 +42,23 @@ RS_KERNEL rs_lead(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64* RS
     const bool leading = room == 0;
     RsResident here = rs_resident(shared, room);
     RsSource source = rs_source(pool, me);
-    u64* tables = leading ? points + (u64)pool.slot * RS_UNIFORMS * rs_table_words(32) : here.tables;
+    u64* tables = leading ? points + rs_tables_offset(pool.slot) : here.tables;
+    const u64* own_params = params + (u64)pool.index * RS_PARAMS;
     u64* scratch = (u64*)(here.counters + rs_warp() * RS_BINS);
     u32 rows = 0;  // of `source`, once it is in shared memory
     if (threadIdx.x == 0) fault = RS_NONE;
 
     do {
-        const u32 count = me.live;
-        rs_prepare_points(tables, scratch, generators, me.stream, me.step, rs_bit_length(count - 1));
+        const u32 count = me.live, rank_bits = rs_bit_length(count - 1);
+        rs_prepare_points(tables, scratch, generators, me.stream, me.step, rank_bits);
         if (threadIdx.x == 0) totals = RsTotals{};
         __syncthreads();
 
         RsTotals mine{};
         RS_EACH(i, 0, leading ? (RS_KEYS ? RS_SAMPLE : 0) : count) {
             u64 out[RS_OUTPUTS];
-            const bool failed = rs_move(me, source, tables, data, params + (u64)pool.index * RS_PARAMS,
-                                        leading ? rs_sample_rank(i, count) : i, out);
+            const u32 rank = leading ? rs_sample_rank(i, count) : i;
+            const bool failed = rs_move(me, source, tables, data, own_params, rank, out);
             if (leading) {
                 RS_EACH_KEY(k) fit.sample[k][i] = rs_finite_key(rs_from_bits(out[RS_COLUMNS + k]));
             } else {
@@ -83,8 +84,10 @@ RS_KERNEL rs_lead(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64* RS
         }
         if (sorts) rs_sort_resident(here, fit, count, warp_totals);
         const u32* parents = sorts ? here.order : nullptr;
-        if (RS_BRANCHES)
-            parents = rs_branch_resident(here, pool, me, parents, rs_branch_of(me, totals, capacity, hold), warp_totals);
+        if (RS_BRANCHES) {
+            const RsBranch branch = rs_branch_of(me, totals, capacity, hold);
+            parents = rs_branch_resident(here, pool, me, parents, branch, warp_totals);
+        }
 
         source = RsSource{here.moved, parents, room};
         rs_swap(here.moved, here.idle);

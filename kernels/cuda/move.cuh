@@ -48,7 +48,8 @@ RS_FN bool rs_move(const RsReplication& me, RsSource source, const u64* tables,
 #if RS_BRANCHES && RS_CLONE_COLUMN >= 0
     if (source.parents) in[RS_CLONE_COLUMN] = parent >> 31;
 #endif
-    RS_EACH_UNIFORM(j) in[RS_COLUMNS + j] = rs_bits(rs_draw(tables, me.stream, me.step, j, rank, rank_bits));
+    RS_EACH_UNIFORM(j)
+        in[RS_COLUMNS + j] = rs_bits(rs_draw(tables, me.stream, me.step, j, rank, rank_bits));
     u64* rest = in + RS_COLUMNS + RS_UNIFORMS;
     rest[0] = rank, rest[1] = me.step, rest[2] = me.stream, rest[3] = rs_bits(me.scale);
     RS_UNROLLED for (u32 p = 0; p != RS_PARAMS; ++p) rest[4 + p] = params[p];

@@ -13,7 +13,8 @@ RS_FN void rs_tally(RsTotals& totals, u32 copies) {
 
 // Whole warps call this. The sums are of integers, so the order of the atomics does not matter.
 RS_FN void rs_add_totals(RsTotals* shared, RsTotals mine) {
-    mine = RsTotals{rs_warp_sum(mine.copies), rs_warp_sum(mine.first_copies), rs_warp_sum(mine.parks)};
+    mine = RsTotals{rs_warp_sum(mine.copies), rs_warp_sum(mine.first_copies),
+                    rs_warp_sum(mine.parks)};
     if (rs_lane()) return;
     atomicAdd(&shared->copies, mine.copies);
     atomicAdd(&shared->first_copies, mine.first_copies);
@@ -73,7 +74,8 @@ RS_FN RsCursor rs_scan_tile(u32* tile, const u32* order, u32 size, RsBranch bran
         tile[i] = rs_bound(running, branch);
     }
     __syncthreads();
-    return RsCursor{cursor.granted + (scan.total & COPIES), cursor.parked + (u32)(scan.total >> PARKS)};
+    return RsCursor{cursor.granted + (scan.total & COPIES),
+                    cursor.parked + (u32)(scan.total >> PARKS)};
 }
 
 // Each offspring, from rank `first` on, looks up its parent. So writes are consecutive, and the
@@ -86,6 +88,7 @@ RS_FN void rs_list_parents(const u32* ends, const u32* order, u32 size, u32 firs
             if (ends[middle] > rank) high = middle;
             else low = middle + 1;
         }
-        parents[rank] = rs_at(order, low) | (rank == (low ? ends[low - 1] : first) ? 0 : RS_CLONE_BIT);
+        const u32 eldest = low ? ends[low - 1] : first;
+        parents[rank] = rs_at(order, low) | (rank == eldest ? 0 : RS_CLONE_BIT);
     }
 }

@@ -74,7 +74,9 @@ RS_FN RsPool rs_pool(RS_POOL_PARAMETERS) {
                   all * columns, all, pitch, index, slot, blockIdx.x % blocks, blocks};
 }
 
-RS_FN u64* rs_buffer(const RsPool& pool, u32 buffer) { return pool.state + buffer * pool.buffer_gap; }
+RS_FN u64* rs_buffer(const RsPool& pool, u32 buffer) {
+    return pool.state + buffer * pool.buffer_gap;
+}
 
 RS_FN u32* rs_list(const RsPool& pool, u32 list) { return pool.lists + list * pool.list_gap; }
 

@@ -1,3 +1,3 @@
-// The kernels that hold a rule. They follow its prelude, and the macros of _backends/cuda/sources.py.
+// The kernels that hold a rule. _backends/cuda/programs.py puts it, and its macros, before them.
 #include "cuda/advance.cuh"
 #include "cuda/lead.cuh"

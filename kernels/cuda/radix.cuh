@@ -68,7 +68,8 @@ RS_FN void rs_sort_pass(const u32* codes, const u32* from, u32* to, u32 count, R
         const bool present = first + rs_lane() < end;
         const u32 item = present ? rs_at(from, first + rs_lane()) : 0;
         const u32 bin = present ? rs_bin(codes[item], digit) : 0;
-        const u32 peers = rs_peers(bin, digit.bits, RS_ALL_LANES >> (32 - rs_least(end - first, 32)));
+        const u32 lanes = RS_ALL_LANES >> (32 - rs_least(end - first, 32));
+        const u32 peers = rs_peers(bin, digit.bits, lanes);
         const u32 start = mine[bin], ahead = __popc(peers & ((1u << rs_lane()) - 1));
         __syncwarp();  // every lane has read its start
         if (present) to[start + ahead] = item;

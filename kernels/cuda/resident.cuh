@@ -43,7 +43,8 @@ RS_FN void rs_swap(T& a, T& b) {
 // RS_KEY_ROW(k) is the column that equals key k, or RS_COLUMNS plus its place among the extra keys.
 RS_FN u64* rs_key_row(const RsResident& here, u32 k) {
     const u32 row = RS_KEY_ROW(k);
-    return row < RS_COLUMNS ? here.moved + row * here.room : here.keys + (row - RS_COLUMNS) * here.room;
+    if (row < RS_COLUMNS) return here.moved + row * here.room;
+    return here.keys + (row - RS_COLUMNS) * here.room;
 }
 
 RS_FN void rs_keep(const RsResident& here, u32 rank, const u64* out) {
@@ -55,7 +56,8 @@ RS_FN void rs_keep(const RsResident& here, u32 rank, const u64* out) {
 RS_FN void rs_sample_keys(const RsResident& here, RsFit& fit, u32 count) {
     if (threadIdx.x >= RS_SAMPLE) return;
     const u32 rank = rs_sample_rank(threadIdx.x, count);
-    RS_EACH_KEY(k) fit.sample[k][threadIdx.x] = rs_finite_key(rs_from_bits(rs_key_row(here, k)[rank]));
+    RS_EACH_KEY(k)
+        fit.sample[k][threadIdx.x] = rs_finite_key(rs_from_bits(rs_key_row(here, k)[rank]));
 }
 
 RS_FN void rs_sort_few(const u32* codes, const u32* from, u32* to, u32 count) {
@@ -107,7 +109,9 @@ RS_FN const u32* rs_branch_resident(RsResident& here, const RsPool& pool, RsRepl
     __syncthreads();
     const RsColumns moved{here.moved, here.room}, bank{rs_buffer(pool, me.bank), pool.pitch};
     const RsCursor start{0, me.parked};
-    rs_record_branch(me, branch, rs_scan_tile(tile, order, count, branch, start, moved, bank, RS_COLUMNS, warp_totals));
+    const RsCursor end =
+        rs_scan_tile(tile, order, count, branch, start, moved, bank, RS_COLUMNS, warp_totals);
+    rs_record_branch(me, branch, end);
     u32* parents = me.live <= here.room ? here.spare : rs_list(pool, RS_LIST_PARENTS);
     rs_list_parents(tile, order, count, 0, parents);
     rs_swap(here.order, here.spare);
@@ -119,7 +123,8 @@ RS_FN void rs_leave(const RsPool& pool, RsReplication& me, RsSource source, u32 
     u64* front = rs_buffer(pool, me.front);
     u32* parents = rs_list(pool, RS_LIST_PARENTS);
     RS_ROLLED for (u32 c = 0; c < RS_COLUMNS; ++c)
-        RS_EACH(row, 0, rows) front[(u64)c * pool.pitch + row] = source.words[c * source.pitch + row];
+        RS_EACH(row, 0, rows)
+            front[(u64)c * pool.pitch + row] = source.words[c * source.pitch + row];
     if (source.parents && source.parents != parents)
         RS_EACH(rank, 0, me.live) parents[rank] = source.parents[rank];
     me.parents = source.parents ? RS_LIST_PARENTS : RS_NONE;

@@ -33,24 +33,27 @@ RS_KERNEL rs_count_digits(RS_POOL_PARAMETERS, u32* histograms, u32 position, u32
         RS_UNROLLED for (u32 k = 0; k < RS_SORT_TILE / RS_THREADS; ++k)
             loaded[k] = first + k * RS_THREADS < chunk.end ? codes[first + k * RS_THREADS] : 0;
         RS_UNROLLED for (u32 k = 0; k < RS_SORT_TILE / RS_THREADS; ++k)
-            if (first + k * RS_THREADS < chunk.end) atomicAdd(&counts[rs_bin(loaded[k], digit)], 1u);
+            if (first + k * RS_THREADS < chunk.end)
+                atomicAdd(&counts[rs_bin(loaded[k], digit)], 1u);
     }
     __syncthreads();
     rs_publish_count(pool, rs_histogram(pool, histograms, done), counts[threadIdx.x]);
 }
 
 // Where this block's first chain in this thread's bin goes.
-RS_FN u32 rs_first_place(const RsPool& pool, RsHistogram histogram, u64* warp_totals) {
+RS_FN u32 rs_first_place(const RsPool& pool, RsHistogram histogram, u32 bins, u64* warp_totals) {
     const u32 own_group = pool.block / RS_GROUP;
     u32 in_bin = 0, earlier = 0;
-    for (u32 group = 0; group < histogram.group_count; ++group) {
-        const u32 count = histogram.groups[group * RS_BINS + threadIdx.x];
-        in_bin += count;
-        earlier += group < own_group ? count : 0;
+    if (threadIdx.x < bins) {
+        for (u32 group = 0; group < histogram.group_count; ++group) {
+            const u32 count = histogram.groups[group * RS_BINS + threadIdx.x];
+            in_bin += count;
+            earlier += group < own_group ? count : 0;
+        }
+        for (u32 block = own_group * RS_GROUP; block < pool.block; ++block)
+            earlier += histogram.blocks[block * RS_BINS + threadIdx.x];
     }
-    for (u32 block = own_group * RS_GROUP; block < pool.block; ++block)
-        earlier += histogram.blocks[block * RS_BINS + threadIdx.x];
-    return earlier + (u32)rs_block_scan(in_bin, RS_THREADS, warp_totals).before;
+    return earlier + (u32)rs_block_scan(in_bin, bins, warp_totals).before;
 }
 
 // Move codes and indices to their places. Each tile is first sorted in shared memory, so that
@@ -71,17 +74,14 @@ RS_KERNEL rs_scatter(RS_POOL_PARAMETERS, u32* histograms, u32 position, u32 pass
     u32* order_out = rs_list(pool, rs_order_list(done + 1));
 
     if (pool.block == 0) rs_clear_groups(rs_histogram(pool, histograms, done + 1));
-    u32 place = rs_first_place(pool, rs_histogram(pool, histograms, done), warp_totals);
+    const u32 bins = 1u << digit.bits;
+    u32 place = rs_first_place(pool, rs_histogram(pool, histograms, done), bins, warp_totals);
     for (u32 first = chunk.begin; first < chunk.end; first += RS_SORT_TILE) {
         const u32 size = rs_least(RS_SORT_TILE, chunk.end - first);
-        RS_UNROLLED for (u32 k = 0; k < RS_SORT_TILE; k += RS_THREADS) {
-            const u32 i = k + threadIdx.x, source = first + rs_least(i, size - 1);
-            codes[i] = codes_in[source];
-            indices[i] = rs_at(order_in, source);
-        }
+        rs_load_tile<RS_SORT_TILE>(codes, indices, codes_in, order_in, first, size);
         __syncthreads();
         rs_sort_pass(codes, nullptr, sorted, size, digit, counters, warp_totals);
-        if (threadIdx.x < 1u << digit.bits) {
+        if (threadIdx.x < bins) {
             const u32* ends = counters + (RS_WARPS - 1) * RS_BINS;
             const u32 start = threadIdx.x ? ends[threadIdx.x - 1] : 0;
             tile_to_list[threadIdx.x] = place - start;

@@ -11,10 +11,10 @@ RS_KERNEL rs_settle(RS_POOL_PARAMETERS, u32 clone_column) {
     const u64* RS_RESTRICT front = rs_buffer(pool, me.front);
     u64* RS_RESTRICT back = rs_buffer(pool, me.back);
     RS_EACH(rank, chunk.begin, chunk.end) {
-        const u32 parent = rs_at(parents, rank);
+        const u32 parent = rs_at(parents, rank), row = parent & ~RS_CLONE_BIT;
         for (u64 column = 0; column < columns; ++column)
             back[column * pool.pitch + rank] =
-                column == clone_column ? parent >> 31 : front[column * pool.pitch + (parent & ~RS_CLONE_BIT)];
+                column == clone_column ? parent >> 31 : front[column * pool.pitch + row];
     }
 }
 

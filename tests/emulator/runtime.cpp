@@ -28,7 +28,7 @@ Word* dynamic_shared;
 namespace {
 
 constexpr unsigned MAX_THREADS = 1024, HOST = MAX_THREADS, RUBBISH = 0xA5;
-constexpr size_t STACK_BYTES = (1 << 17) + 320;  // not a power of two, or tops would share cache sets
+constexpr size_t STACK_BYTES = (1 << 17) + 320;  // so that the tops use different cache sets
 
 struct Place {
     Meeting meeting;
@@ -140,7 +140,8 @@ void make_fibers(unsigned threads) {
         stacks = (char*)mmap(nullptr, MAX_THREADS * STACK_BYTES, PROT_READ | PROT_WRITE,
                              MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     for (; fibers_made < threads; ++fibers_made) {
-        make_fiber(&fibers[fibers_made], stacks + fibers_made * STACK_BYTES, STACK_BYTES, thread_main);
+        char* stack = stacks + fibers_made * STACK_BYTES;
+        make_fiber(&fibers[fibers_made], stack, STACK_BYTES, thread_main);
         register_fiber(fibers_made);
     }
 }
@@ -174,7 +175,8 @@ constexpr Word LAZY_BYTES = 1 << 26;
 Word simt_allocate(const Word* request) {
     const Word size = request[0];
     if (size < LAZY_BYTES) return (Word)memset(malloc(size), RUBBISH, size);
-    void* memory = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    void* memory = mmap(nullptr, size, PROT_READ | PROT_WRITE,
+                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     return memory == MAP_FAILED ? 0 : (Word)memory;
 }
 
@@ -205,7 +207,8 @@ Word simt_launch(const Word* request) {
     for (unsigned i = 0; i < gridDim.x && !failure[0]; ++i) {
         blockIdx.x = blocks[i];
         if (shared_bytes) memset(dynamic_shared, RUBBISH, shared_bytes);
-        if (kernel->shared_begin) memset(kernel->shared_begin, RUBBISH, kernel->shared_end - kernel->shared_begin);
+        if (kernel->shared_begin)
+            memset(kernel->shared_begin, RUBBISH, kernel->shared_end - kernel->shared_begin);
         const unsigned first = restart_block();
         release(&start_clock);
         resume(first);

@@ -58,7 +58,8 @@ extern "C" char __stop_simt_shared[] __attribute__((weak, visibility("hidden")))
 #define __syncthreads() ((void)simt::meet(simt::BARRIER, __LINE__, ~0u, 0))
 #define __syncwarp() ((void)simt::meet(simt::WARP_BARRIER, __LINE__, ~0u, 0))
 #define __ballot_sync(mask, vote) simt::meet(simt::EXCHANGE, __LINE__, mask, (vote) != 0).ballot
-#define __shfl_xor_sync(mask, value, gap) simt::shuffle(__LINE__, mask, value, threadIdx.x % 32 ^ (gap))
+#define __shfl_xor_sync(mask, value, gap) \
+    simt::shuffle(__LINE__, mask, value, threadIdx.x % 32 ^ (gap))
 #define __shfl_up_sync(mask, value, gap) \
     simt::shuffle(__LINE__, mask, value, threadIdx.x % 32 - (threadIdx.x % 32 < (gap) ? 0 : (gap)))
 

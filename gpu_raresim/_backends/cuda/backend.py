@@ -43,7 +43,9 @@ class CudaBackend:
         )
 
     def batch_size(self, shape: Shape, wanted: int) -> int:
-        free, each = self.device.free_bytes() - _RESERVE_BYTES, layout.replication_bytes(shape)
+        stacks = self.device.multiprocessors * layout.stack_bytes(shape)
+        free = self.device.free_bytes() - _RESERVE_BYTES - stacks
+        each = layout.replication_bytes(shape)
         if shape.capacity > MAX_CAPACITY or each > free:
             return 0
         # Only a lone replication may take more than a third. That leaves room for the batch

@@ -59,6 +59,11 @@ def resident_chain_bytes(columns: int, extra_keys: int) -> int:
     return 8 * (2 * columns + extra_keys) + 4 * 4
 
 
+def stack_bytes(shape: Shape) -> int:
+    """What the driver may set aside for each multiprocessor, if chains outgrow the registers."""
+    return 2048 * 8 * (2 * shape.columns + MAX_UNIFORMS)
+
+
 def replication_bytes(shape: Shape) -> int:
     """All that one more replication takes, whatever the program, unless it sorts in batches."""
     records = REPLICATION.itemsize + PLAN_BYTES + histogram_bytes(1) + 1024  # the last for params

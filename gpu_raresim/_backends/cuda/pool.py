@@ -9,7 +9,7 @@ from gpu_raresim._backends.contract import Counts, Shape
 from gpu_raresim._backends.cuda import layout
 from gpu_raresim._backends.cuda.device import Device, Memory
 
-_BLOCKS_PER_MULTIPROCESSOR = 8  # as many as can be resident, so a grid is one or two waves
+_BLOCKS_PER_MULTIPROCESSOR = 4  # about as many as can be resident; more only enlarge histograms
 _CHAINS_PER_BLOCK = 1024  # with fewer, a block would spend its time finding its places
 
 

@@ -43,7 +43,8 @@ class Stepper:
                 # Those that outgrew their block may have done so at once, which cost a look.
                 steps = STEPS_PER_LOOK * (2 if outgrown.any() else 1)
                 left = last - int(pool.records["step"][large].min())
-                pool.device.start(self.grid_step(large), min(steps, left))
+                step = [launch for phase in self.grid_step(large).values() for launch in phase]
+                pool.device.start(step, min(steps, left))
                 room = layout.NONE
             else:
                 launch, room = self._resident_steps(np.flatnonzero(going))
@@ -54,28 +55,27 @@ class Stepper:
         self._settle(np.flatnonzero(pool.records["parents"] != layout.NONE))
         return Tally(*(pool.records[name].copy() for name in ("chain_steps", "capped", "scale")))
 
-    def grid_step(self, active: Counts) -> list[Launch]:
-        """The launches of one grid-wide step."""
+    def grid_step(self, active: Counts) -> dict[str, list[Launch]]:
+        """The launches of one grid-wide step, phase by phase."""
         pool, form = self._pool, self._form
         chains = max(int(pool.records["live"][active].max()), self._run.hold)
         values = self._arguments(active, pool.blocks_for(chains, len(active)))
         lead = values | {"blocks": 1, "step_blocks": values["blocks"], "room": 0, "budget": 1}
         threads = layout.WARP * min(max(form.uniforms, 1), layout.THREADS // layout.WARP)
-        launches = [
+        advance = [
             self._program.module.launch("rs_lead", lead, threads, form.shared_bytes(threads, 0)),
             self._program.module.launch("rs_advance", values),
         ]
+        sort = []
         for position in range(form.sorts):
             for number in range(form.passes(pool.shape.capacity)):
                 which = values | {"position": position, "pass": number}
                 if position or number:
-                    launches.append(self._engine.launch("rs_count_digits", which))
-                launches.append(self._engine.launch("rs_scatter", which))
-        if form.branches:
-            launches += [
-                self._engine.launch(name, values) for name in ("rs_sum_copies", "rs_branch")
-            ]
-        return launches
+                    sort.append(self._engine.launch("rs_count_digits", which))
+                sort.append(self._engine.launch("rs_scatter", which))
+        names = ("rs_sum_copies", "rs_branch") if form.branches else ()
+        branch = [self._engine.launch(name, values) for name in names]
+        return {"advance": advance, "sort": sort, "branch": branch}
 
     def _resident_steps(self, active: Counts) -> tuple[Launch, int]:
         """Tiny replications get little room and few threads, so many share a multiprocessor."""

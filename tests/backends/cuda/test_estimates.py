@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import pytest
-import typer
 
 import gpu_raresim as rs
 from gpu_raresim._cli import doctor, selfcheck
@@ -42,8 +41,8 @@ def run_doctor(monkeypatch, capsys, cuda_backend, device=None):
     )
     try:
         doctor.doctor(device)
-    except typer.Exit as stop:
-        return stop.exit_code, capsys.readouterr().out
+    except SystemExit as stop:
+        return stop.code, capsys.readouterr().out
     return 0, capsys.readouterr().out
 
 

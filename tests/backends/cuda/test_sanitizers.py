@@ -27,7 +27,7 @@ def sanitized(mode, **options):
 @pytest.mark.parametrize("mode", ["address", "thread"])
 def test_kernels_are_clean(mode):
     with sanitized(mode) as backend:
-        assert_same_as_reference(backend, CASE.sized(1, 33, 0, 300, 4200, steps=2))
+        assert_same_as_reference(backend, CASE.sized(1, 33, 0, 300, 1500, 4200, steps=2))
         assert_same_as_reference(backend, replace(CASE, growth=9, room=1).sized(1280, steps=2))
         assert_same_as_reference(backend, replace(CASE, growth=9, room=20).sized(32, steps=4))
         assert_same_as_reference(backend, replace(CASE, hold=1, room=1).sized(96, steps=3))
