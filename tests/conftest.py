@@ -3,6 +3,8 @@ import tempfile
 
 import pytest
 
+pytest.register_assert_rewrite("tests.models")
+
 # Set before any worker starts, so that all share one compile cache and none touches the user's.
 if "RARESIM_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="raresim-tests-")

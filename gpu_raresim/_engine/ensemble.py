@@ -161,8 +161,11 @@ def _checked_run(population: Population, program: Program, run: Run) -> Tally:
         owner, rank = np.array([fault.replication]), np.array([fault.rank])
         rank_bits = np.full(len(run.streams), (fault.count - 1).bit_length())
         words = np.array(fault.words, np.uint64).reshape(-1, 1)
-        with np.errstate(all="ignore"):
-            advance(program, run, fault.step, words, rank_bits, owner, rank)
+        try:
+            with np.errstate(all="ignore"):
+                advance(program, run, fault.step, words, rank_bits, owner, rank)
+        except ModelError as error:
+            raise error from None
         columns = zip(program.columns.items(), words, strict=True)
         chain = {name: from_words(row, dtype).item() for (name, dtype), row in columns}
         raise ModelError(

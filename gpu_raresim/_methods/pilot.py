@@ -1,7 +1,7 @@
 """Trial runs that settle a method's open choices, on random streams of their own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -113,14 +113,37 @@ class Pilot:
         process, profile = self.process(biasing), self.profile(biasing)
         end = max(profile.log_target, profile.log_reach[-1])
         levels = profile.levels(min(max(round(-1.5 * end), 30), 250), 0.5)
-        log_reach = profile.log_reaching(levels)
-        values = -log_reach
-        if process.weighted and levels:
-            method = FixedEffort(levels, truncation=None, biasing=biasing)
-            stages = self.run(method, 8 * _PATHS)[0].stages[:-1]
-            true = np.array([stage.log_probability for stage in stages])
-            true = np.where(np.isfinite(true), true, true[np.isfinite(true)].min(initial=0.0))
-            values = log_reach * ratio - true
+        knots = {float(profile.scores[0]): 0.0}
+        if process.weighted:
+            for score, log_reach in self._true_reach(biasing, levels):
+                under_proposal = profile.log_reaching([score])[0] if ratio else 0.0
+                if score > max(knots) + 1e-9 * abs(score):
+                    knots[score] = float(under_proposal - log_reach)
+        else:
+            knots |= zip(levels, (-profile.log_reaching(levels)).tolist(), strict=True)
         assert process.hitting.score is not None
-        knots = (float(profile.scores[0]), *levels)
-        return ScoreImportance(process.hitting.score, knots, (0.0, *values.tolist()))
+        return ScoreImportance(process.hitting.score, tuple(knots), tuple(knots.values()))
+
+    def _true_reach(
+        self, biasing: Biasing | None, levels: tuple[float, ...]
+    ) -> Iterator[tuple[float, float]]:
+        """Scores, and the log probability of reaching each once the proposal is undone.
+
+        A good proposal makes all scores easy, so its profile cannot place the levels. They are
+        spread evenly up to where chains hit, and each is moved to where chains really enter it.
+        """
+        process = self.process(biasing)
+
+        def entrances(levels: Sequence[float], n: int) -> Iterator[tuple[float, float]]:
+            (found,) = self.run(FixedEffort(levels, None, biasing=biasing), n, samples=256)
+            for stage, sample in zip(found.stages, found.samples, strict=True):
+                if stage.survivors:
+                    weights = np.exp(sample["log_weight"] - sample["log_weight"].max())
+                    with np.errstate(all="ignore"):
+                        score = np.sum(process.score(sample, False) * weights) / weights.sum()
+                    if np.isfinite(score):
+                        yield float(score), stage.log_probability
+
+        bottom = self.profile(biasing).scores[0]
+        top = max([bottom, *levels, *(score for score, _ in entrances(levels, _PATHS))])
+        return entrances(np.unique([*np.linspace(bottom, top, 65)[1:-1], *levels]), 4 * _PATHS)

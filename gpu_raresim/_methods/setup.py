@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpu_raresim._backends.contract import MAX_KEYS, Order
 from gpu_raresim._dynamics import Columns, Process, Transition
-from gpu_raresim._engine import Move, Program, Step
+from gpu_raresim._engine import MAX_KEYS, Move, Order, Program, Step
 from gpu_raresim._errors import InputError, ModelError
 from gpu_raresim._model.state import INT
 from gpu_raresim._points import NO_POINTS, Classical, Points

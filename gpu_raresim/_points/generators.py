@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from gpu_raresim._numerics.philox import Words
+from gpu_raresim._numerics.philox import Words, block
 
 BITS = 32
 
@@ -90,14 +90,21 @@ def rank_one(vector: Sequence[int], n: int) -> Words:
 
 @cache
 def strata(uniforms: int, axes: int) -> Words:
-    """Neighbouring chains share out the cells of a grid, as fine as the strata of the ranks."""
+    """Neighbouring chains share out the cells of a grid, as fine as the strata of the ranks.
+
+    The finest bits of each axis pick the cell, one to one. All other bits shuffle the cells, or
+    every group of neighbours would err in the same direction.
+    """
     table = none(uniforms)
     for m in range(1, BITS):
-        # The finest bits of each axis in turn pick the cell.
         finest = [list(_rank_bits_of(axis, axes, m))[::-1] for axis in range(axes)]
         bits = [own[place] for place in range(m) for own in finest if place < len(own)]
-        for i, bit in enumerate(bits[: round(m * uniforms / (uniforms + axes))]):
-            table[m, i % uniforms, bit] = 1 << (63 - i // uniforms)
+        digits = round(m * uniforms / (uniforms + axes))
+        shuffles = block(0, m, 0, np.arange(m))[0].tolist()
+        for i, bit in enumerate(bits):
+            for digit in range(min(i + 1, digits)):
+                if digit == i or shuffles[i] >> digit & 1:
+                    table[m, digit % uniforms, bit] |= np.uint64(1 << (63 - digit // uniforms))
     return table
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from gpu_raresim._backends.contract import Counts, Floats, Program, Run, Step
 from gpu_raresim._backends.numpy import points
 from gpu_raresim._backends.words import from_words, to_words
+from gpu_raresim._errors import ModelError
 from gpu_raresim._numerics.philox import Words
+from gpu_raresim._tracing import user_line
 
 
 def advance(
@@ -25,17 +27,22 @@ def advance(
         return np.broadcast_to(np.asarray(values, dtype), owner.shape)
 
     columns = zip(program.columns.items(), words, strict=True)
-    move = program.rule(
-        Step(
-            chain={name: from_words(row, dtype) for (name, dtype), row in columns},
-            u=points.draw(program.points, run.streams, step, rank_bits, owner, rank),
-            rank=rank,
-            step=np.int64(step),
-            stream=run.streams.view(np.int64)[owner],
-            scale=run.scale[owner],
-            params={name: run.params[owner, i] for i, name in enumerate(program.params)},
-        )
+    seen = Step(
+        chain={name: from_words(row, dtype) for (name, dtype), row in columns},
+        u=points.draw(program.points, run.streams, step, rank_bits, owner, rank),
+        rank=rank,
+        step=np.int64(step),
+        stream=run.streams.view(np.int64)[owner],
+        scale=run.scale[owner],
+        params={name: run.params[owner, i] for i, name in enumerate(program.params)},
     )
+    try:
+        move = program.rule(seen)
+    except IndexError as error:
+        raise ModelError(
+            f"The model looked outside a table: {error}\n  {user_line(error)}\nMake the table cover "
+            "every state, those in the target and at stop too, or use np.take(..., mode='clip')."
+        ) from error
     moved = np.empty_like(words)
     for row, (name, dtype) in zip(moved, program.outputs.items(), strict=True):
         row[:] = to_words(move.chain[name], dtype)

@@ -1,0 +1,103 @@
+import json
+
+import numpy as np
+import pytest
+from scipy import integrate, linalg
+
+import gpu_raresim as rs
+
+CPU = {"backend": "cpu", "seed": 1}
+SWAPPED = rs.Direct(biasing=rs.Rates(lambda x: [4.0, 1.0]))
+QUANTILES = [49103.5469, 323028.199, 1073070.26]
+
+
+def true_cdf(level, t):
+    generator = np.diag(np.ones(level), 1) + np.diag([4.0] * (level - 1) + [0.0], -1)
+    return linalg.expm(t * (generator - np.diag(generator.sum(axis=1))))[0, -1]
+
+
+@pytest.fixture(scope="module")
+def law():
+    return rs.hitting_time(rs.catalog.mm1(), SWAPPED, **CPU)
+
+
+@pytest.mark.parametrize("method", [None, SWAPPED, rs.FixedEffort(), rs.Restart()], ids=str)
+def test_the_mean_and_the_quantiles_of_the_queue(method):
+    law = rs.hitting_time(rs.catalog.mm1(), method, **CPU)
+    assert law.relative_error < 0.002
+    assert abs(law.mean() - 466030) < 4 * law.stderr
+    np.testing.assert_allclose(law.quantile([0.1, 0.5, 0.9]), QUANTILES, 4 * law.relative_error)
+
+
+def test_every_backend_gives_the_mean(backend):
+    law = rs.hitting_time(rs.catalog.mm1(), SWAPPED, n=256, backend=backend, seed=1)
+    assert abs(law.mean() - 466030) < 4 * law.stderr < 5000
+
+
+def test_array_rqmc_gains_on_monte_carlo():
+    array, independent = (
+        rs.hitting_time(rs.catalog.mm1(), SWAPPED, n=2**14, replications=400, points=points, **CPU)
+        for points in ("sobol", "mc")
+    )
+    assert (independent.stderr / array.stderr) ** 2 > 400
+
+
+def test_the_convolution_has_less_bias_at_small_times():
+    law = rs.hitting_time(rs.catalog.mm1(level=5), SWAPPED, **CPU)
+    truth = true_cdf(5, 3.0)
+    assert law.cdf(3.0) == pytest.approx(truth, rel=0.05)
+    assert law.cdf(3.0, "exponential") > 1.5 * truth
+
+
+def test_it_behaves_like_a_frozen_distribution(law):
+    q = np.array([[1e-9, 1e-6], [0.5, 1 - 1e-9]])
+    np.testing.assert_allclose(law.cdf(law.ppf(q)), q, rtol=1e-6)
+    np.testing.assert_allclose(law.sf(law.isf(q)), q, rtol=1e-6)
+    assert (law.cdf(-1), law.cdf(np.inf), law.ppf(1)) == (0, 1, np.inf)
+    assert integrate.quad(law.pdf, 100, 2e5)[0] == pytest.approx(law.cdf(2e5) - law.cdf(100))
+    assert law.median() == law.quantile(0.5)
+    assert law.moment(2) == pytest.approx(law.var() + law.mean() ** 2)
+    assert law.rvs(40_000, random_state=1).mean() == pytest.approx(law.mean(), rel=0.02)
+    assert law.exponential.mean() == pytest.approx(law.convolution.mean())
+
+
+def test_intervals_say_what_they_leave_out(law):
+    low, high = law.quantile_ci(0.5)
+    assert low < law.quantile(0.5, "exponential") < high
+    low, high = law.cdf_ci(1e5)
+    assert low < law.cdf(1e5, "exponential") < high
+    assert "leave out the bias" in " ".join(str(law).split())
+    assert not law.warnings
+    assert json.loads(json.dumps(law.to_dict(), allow_nan=False))["mean"] == law.mean()
+
+
+def test_a_large_p_is_flagged_and_the_mean_still_holds():
+    law = rs.hitting_time(rs.catalog.mm1(level=2), SWAPPED, points="mc", **CPU)
+    assert any("too large for the exponential limit" in warning for warning in law.warnings)
+    assert abs(law.mean() - 6) < 4 * law.stderr
+
+
+def test_the_pilot_gives_the_noisier_part_more_replications():
+    law = rs.hitting_time(rs.catalog.mm1(), rs.Direct(biasing=rs.NoLoopBiasing()), **CPU)
+    assert (len(law.cycle_estimates), law.probability.replications) == (30, 10)
+
+
+def test_a_plain_chain_counts_steps():
+    chain = rs.Chain(0, lambda x, u: np.where(u[0] < 0.2, x + 1, 0))
+    problem = rs.Hitting(chain, lambda x: x == 6, lambda x: x == 0, lambda x: x)
+    law = rs.hitting_time(problem, rs.FixedEffort(), n=1024, **CPU)
+    assert abs(law.mean() - (5**6 - 1) / 0.8) < 4 * law.stderr < 200
+
+
+@pytest.mark.parametrize(
+    ("problem", "message"),
+    [
+        (rs.catalog.ou(level=1), "not the start"),
+        (rs.catalog.asian(), "needs an rs.Hitting"),
+        (rs.Hitting(rs.catalog.mm1().chain, lambda x: x > 3), "stop marks the return"),
+        (rs.Hitting(rs.catalog.mm1().chain, lambda x: x < 1, lambda x: x == 0), "starts in"),
+    ],
+)
+def test_a_problem_without_cycles_is_refused(problem, message):
+    with pytest.raises(rs.RaresimError, match=message):
+        rs.hitting_time(problem, rs.Direct(), n=64, backend="numpy")

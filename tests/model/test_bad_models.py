@@ -1,0 +1,213 @@
+"""A wrong model gets an error that names the cause, and an unusual one just works."""
+
+import logging
+import math
+import random
+from collections import namedtuple
+
+import numpy as np
+import pytest
+
+import gpu_raresim as rs
+from tests.models import assert_near, log_ruin, ruin
+
+TABLE = np.array([0.0, 1.0, 2.0, 3.0, 4.0, 5.0])
+RNG = np.random.default_rng(0)
+
+
+def mean_of(step, start=0.0, steps=6, uniforms=1, payoff=lambda x: x, **options):
+    problem = rs.Expectation(rs.Chain(start, step, uniforms), payoff, steps)
+    return rs.estimate(problem, rs.Direct(), **{"n": 64, "replications": 4, "seed": 1} | options)
+
+
+def branches(x, u):
+    if x > 0:
+        return x - u[0]
+    return x + u[0]
+
+
+@pytest.mark.parametrize("backend", ["auto", "numpy", "cpu"])
+@pytest.mark.parametrize(
+    ("step", "line", "spelling"),
+    [
+        (branches, "if x > 0:", "np.where"),
+        (lambda x, u: (x > 0) and (u[0] > 0.5), "and (u[0]", "&"),
+        (lambda x, u: max(x + u[0], 0), "max(x + u[0], 0)", "np.maximum"),
+        (lambda x, u: math.exp(x), "math.exp(x)", "np.exp"),
+        (lambda x, u: [1, 2][(x > 1).astype(int)], "[1, 2][", "np.take"),
+    ],
+)
+def test_python_that_is_not_numpy_is_an_error_at_its_line(step, line, spelling, backend):
+    with pytest.raises(rs.TraceError) as error:
+        mean_of(step, backend=backend)
+    assert __file__ in str(error.value)
+    assert line in str(error.value)
+    assert spelling in str(error.value)
+
+
+def looks_up(x, u):
+    return x + TABLE[(6 * u[0]).astype(int)]
+
+
+def test_valid_numpy_that_cannot_be_traced_runs_on_numpy_with_a_notice(caplog):
+    with caplog.at_level(logging.WARNING, "gpu_raresim"):
+        result = mean_of(looks_up, n=500, replications=20)
+        mean_of(looks_up)
+    assert result.backend == "numpy"
+    assert_near(result, 15)
+    assert "np.take" in result.warnings[0]
+    assert sum("using the numpy backend" in message for message in caplog.messages) == 1
+    with pytest.raises(rs.TraceError, match=r"(?s)TABLE\[.*np\.take"):
+        mean_of(looks_up, backend="cpu")
+
+
+@pytest.mark.parametrize("part", ["score", "sort_key", "log_importance"])
+def test_any_untraceable_function_falls_back(part):
+    def untraceable(x):
+        return TABLE[np.minimum(x, 5)]
+
+    problem = ruin(top=5) if part == "log_importance" else ruin(top=5, **{part: untraceable})
+    method = rs.Branching(untraceable) if part == "log_importance" else rs.FixedEffort([2, 3, 4])
+    result = rs.estimate(problem, method, n=256, seed=1)
+    assert result.backend == "numpy"
+    assert_near(result, math.exp(log_ruin(top=5)))
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x, u: x + np.random.normal(),
+        lambda x, u: x + np.random.normal(size=np.shape(x)),
+        lambda x, u: x + (np.random.rand() < 1e-9),
+        lambda x, u: x + (RNG.random() < 1e-9),
+        lambda x, u: x + np.random.default_rng().random(),
+        lambda x, u: x + (random.random() < 1e-9),
+    ],
+)
+def test_a_model_must_not_draw_its_own_numbers(step, backend):
+    with pytest.raises(rs.ModelError, match="random numbers of its own"):
+        mean_of(step, backend=backend)
+
+
+@pytest.mark.parametrize(
+    ("step", "start", "message"),
+    [
+        (lambda x, u: x + u[2], 0.0, r"u\[2\].*uniforms=2.*uniforms=3"),
+        (lambda x, u: x + u[0] - (x + u[0]).mean(), 0.0, "mixes chains"),
+        (lambda x, u: x + np.sqrt(u), 0.0, "one value per chain"),
+        (lambda x, u: None, 0.0, "return missing"),
+        (lambda x, u: x[0] + u[0], (0.0, 1), "tuple of 2 fields"),
+        (lambda x, u: x + 1j, 0.0, "numbers or bools"),
+        (lambda x, u: x + undefined, 0.0, r"(?s)NameError.*x \+ undefined"),  # noqa: F821
+    ],
+)
+def test_other_mistakes_are_named(step, start, message, backend):
+    with pytest.raises(rs.ModelError, match=message):
+        mean_of(step, start, uniforms=2, backend=backend)
+
+
+def late(x, value):
+    """Goes wrong only at 6, where the first trial steps do not get."""
+    return np.where(x == 6, value, 1.0 * x)
+
+
+def late_faults():
+    def walk(x, u):
+        return x + np.where(u[0] < 0.7, 1.0, -1.0)
+
+    def hitting(chain, **functions):
+        return rs.Hitting(chain, lambda x: x > 9, lambda x: x <= 0, **{"score": abs} | functions)
+
+    def jumps(x):
+        return [rs.Jump(late(x, -1.0), x + 1)]
+
+    return {
+        "step gave NaN in x": hitting(rs.Chain(1.0, lambda x, u: walk(late(x, np.nan), u))),
+        "score gave NaN": hitting(rs.Chain(1.0, walk), score=lambda x: late(x, np.nan)),
+        "sort_key gave NaN": hitting(rs.Chain(1.0, walk), sort_key=lambda x: late(x, np.nan)),
+        r"rate of jumps\(x\)\[0\] is negative": hitting(rs.JumpChain(1.0, jumps)),
+    }
+
+
+@pytest.mark.parametrize("message", late_faults())
+def test_nan_or_a_negative_rate_names_the_function_and_the_state(message, backend):
+    with pytest.raises(rs.ModelError, match=message + r".* the state 6\.0"):
+        rs.estimate(late_faults()[message], rs.Restart([3], 2), n=50, backend=backend, seed=1)
+
+
+@pytest.mark.parametrize("method", [rs.FixedEffort([3, 8]), rs.AdaptiveSplitting(), None], ids=str)
+def test_every_kind_of_method_reports_the_fault(method):
+    with pytest.raises(rs.ModelError, match=r"step gave NaN.* the state 6\.0"):
+        rs.estimate(late_faults()["step gave NaN in x"], method, n=50, backend="cpu", seed=1)
+
+
+def test_an_index_outside_a_table_is_an_error(backend):
+    with pytest.raises(rs.ModelError, match=r"(?s)index 6 is out of bounds.*np.take\(TABLE"):
+        mean_of(lambda x, u: x + 1 + (np.take(TABLE, x) < 0), start=0, steps=9, backend=backend)
+
+
+def test_integer_division_by_zero_gives_0_as_in_numpy(backend):
+    assert mean_of(lambda x, u: 7 // x + 7 % x, start=0, backend=backend).value == 0
+
+
+def test_any_field_name_will_do(backend):
+    state = namedtuple("State", ["int", "template", "größe", "weight", "λ"])
+
+    def step(x, u):
+        return state(x.int + 1, x.template, x.größe + 0.5, x.weight * 2, ~x.λ)
+
+    start = state(0, 7, 0.0, 1.0, False)
+    assert mean_of(step, start, 3, payoff=sum, backend=backend).value == 3 + 7 + 1.5 + 8 + 1
+
+
+def test_an_integer_start_is_promoted_never_truncated(backend):
+    def step(x, u):
+        return x[1], x[2], x[2] + 0.25, x[3] + 1  # the floats reach the first field only by step 3
+
+    result = mean_of(step, (0, 0, 0, False), 7, payoff=lambda x: x[0] + x[3], backend=backend)
+    assert result.value == 1.25 + 7
+
+
+def test_a_step_may_change_its_argument_in_place_or_set_a_constant(backend):
+    def step(x, u):
+        position, _ = x
+        position += 1.0
+        return position, 3
+
+    assert mean_of(step, (0.0, 0), payoff=sum, backend=backend).value == 9
+
+
+def test_a_changed_closure_is_used(backend):
+    stride = np.array([1.0])
+    scale = 1.0
+
+    def step(x, u):
+        return x + scale * stride[0]
+
+    assert mean_of(step, backend=backend).value == 6
+    scale, stride[0] = 2.0, 5.0
+    assert mean_of(step, backend=backend).value == 60
+
+
+def test_a_model_typed_at_a_prompt_works():
+    typed = {"np": np}
+    exec("def step(x, u):\n    return x + np.floor(2 * u[0])", typed)
+    result = mean_of(typed["step"], backend="cpu")
+    assert result.value == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    "start", [[0, 1], np.zeros(2), "a", (), ((0, 1), 2), math.nan, 2**70, None]
+)
+def test_a_start_that_is_no_state_is_refused(start):
+    with pytest.raises(rs.InputError, match="start"):
+        rs.Chain(start, lambda x, u: x)
+
+
+def test_the_limit_on_fields():
+    def step(x, u):
+        return (*x[1:], x[0] + 1)
+
+    assert mean_of(step, (0,) * 256, payoff=sum, backend="numpy").value == 6
+    with pytest.raises(rs.InputError, match="257 fields"):
+        rs.Chain((0,) * 257, step)

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+from scipy.stats import qmc
+
+import gpu_raresim as rs
+from gpu_raresim._backends.contract import Draw, PointTable
+from gpu_raresim._backends.numpy import points
+from gpu_raresim._numerics import philox
+from gpu_raresim._points import generators
+
+SETS = [
+    rs.MonteCarlo(),
+    rs.Sobol(),
+    rs.Sobol("shift"),
+    rs.Sobol("nested"),
+    rs.Lattice(),
+    rs.Lattice(baker=False, vector=(1, 7, 11, 13)),
+    rs.Stratified(),
+]
+
+
+def draw(table, count, replications=1, step=0):
+    """Points as (replication, rank, coordinate)."""
+    owner, rank = np.divmod(np.arange(replications * count), count)
+    streams = philox.streams(1, np.arange(replications), 0, 0)
+    bits = np.full(replications, (count - 1).bit_length())
+    u = points.draw(table, streams, step, bits, owner, rank)
+    return np.array(u).T.reshape(replications, count, -1)
+
+
+def unshifted(table, count):
+    words = table[(count - 1).bit_length()]
+    bits = np.arange(count)[:, None, None] >> np.arange(32) & 1
+    return np.bitwise_xor.reduce(words * bits.astype(np.uint64), axis=-1) / 2.0**64
+
+
+@pytest.mark.parametrize(
+    ("key", "counter", "expected"),
+    [
+        (0, (0, 0, 0), (0x6627E8D5E169C58D, 0xBC57AC4C9B00DBD8)),
+        (2**64 - 1, (2**64 - 1, 2**32 - 1, 2**32 - 1), (0x408F276D41C83B0E, 0xA20BC7C66D5451FD)),
+    ],
+)
+def test_philox_gives_the_known_answers_of_random123(key, counter, expected):
+    assert philox.block(*map(np.uint64, (key, *counter))) == expected
+
+
+@pytest.mark.parametrize("word", [0, 2**64 - 1, 2**63, 2**63 - 1])
+@pytest.mark.parametrize("fold", [Draw.ADDITIVE, Draw.ADDITIVE | Draw.BAKER])
+def test_extreme_bits_stay_inside_the_unit_interval(word, fold, monkeypatch):
+    monkeypatch.setattr(philox, "block", lambda *_: (np.full((1, 1), word, np.uint64),) * 2)
+    one = np.zeros(1, int)
+    (u,) = points.draw(PointTable(fold, generators.none(1)), one, 0, one, one, one)
+    assert 0 < u[0] < 1
+    assert np.isfinite(special.ndtri(u[0]))
+
+
+@pytest.mark.parametrize("point_set", SETS, ids=repr)
+def test_every_point_is_uniform_and_steps_are_independent(point_set):
+    table = point_set.table(3, 1, 37)
+    first, second = (draw(table, 37, 4000, step) for step in (0, 1))
+    for rank in (0, 5, 36):
+        cells = np.ravel_multi_index((4 * first[:, rank].T).astype(int), (4, 4, 4))
+        assert stats.chisquare(np.bincount(cells, minlength=64)).pvalue > 1e-4
+        assert stats.kstest(first[:, rank, 2], "uniform").pvalue > 1e-4
+        assert abs(np.corrcoef(first[:, rank, 0], second[:, rank, 0])[0, 1]) < 4 / 4000**0.5
+
+
+def test_sobol_points_are_scipys():
+    ours, theirs = unshifted(generators.sobol(6, 1), 256), qmc.Sobol(6, scramble=False).random(256)
+    np.testing.assert_array_equal(np.unique(ours, axis=0), np.unique(theirs, axis=0))
+
+
+@pytest.mark.parametrize("scramble", ["matrix", "shift", "nested"])
+def test_scrambling_keeps_the_net(scramble):
+    u = draw(rs.Sobol(scramble).table(1, 1, 256), 256)[0, :, 0]
+    for k in range(9):
+        boxes = (np.arange(256) >> k << k) + (u * 2**k).astype(int)
+        assert len(set(boxes)) == 256
+
+
+@pytest.mark.parametrize("count", [256, 512])
+def test_batch_points_are_the_net_sorted_as_the_chains_are(count):
+    net = qmc.Sobol(3, scramble=False).random(count)
+    gray = np.arange(count) ^ np.arange(count) >> 1
+    by_first = net[np.argsort(gray)].reshape(count // 16, 16, 3)  # the first coordinate is i / n
+    expected = np.take_along_axis(by_first, by_first[:, :, :1].argsort(axis=1), axis=1)
+    ours = unshifted(generators.sobol(2, 2), count)
+    np.testing.assert_array_equal(ours, expected.reshape(count, 3)[:, 1:])
+
+
+@pytest.mark.parametrize("axes", [3, 7])
+def test_batch_points_of_more_keys_are_still_the_whole_net(axes):
+    ours = unshifted(generators.sobol(1, axes), 1024)
+    np.testing.assert_array_equal(np.sort(ours[:, 0]), np.arange(1024) / 1024)
+
+
+def test_a_lattice_follows_the_users_vector():
+    u = draw(rs.Lattice(baker=False, vector=(1, 7, 11)).table(2, 1, 31), 31)[0]
+    steps = (u - u[0] - np.outer(np.arange(31), [7, 11]) / 31 + 0.5) % 1
+    np.testing.assert_allclose(steps, 0.5, atol=1e-12)
+
+
+def test_each_group_of_neighbours_covers_every_stratum():
+    u = draw(rs.Stratified().table(2, 1, 512), 512)[0]
+    cells = ((8 * u).astype(int) @ [8, 1]).reshape(8, 64)
+    assert (np.sort(cells, axis=1) == np.arange(64)).all()
