@@ -103,37 +103,57 @@ class BucketStep {
         return in_any == in_all;
     }
 
-    // Equal codes are in order as they lie, as when all chains start from one state.
-    void pass_through(Worker& worker, u32 bucket, u32 rank, Demand before) const {
-        for (u32 block = 0; block < step.blocks() && !stopped(job); ++block) {
+    // Call each(first, length, filled) for the bucket's pieces, where `filled` chains come before.
+    template <class Body>
+    void for_pieces(u32 bucket, const Body& each) const {
+        for (u32 block = 0, filled = 0; block < step.blocks() && !stopped(job); ++block) {
+            if (block + 2 < step.blocks()) prefetch_piece(block + 2, bucket);
             const u16* const start = starts(block) + bucket;
-            const u32 first = block * BLOCK + start[0], length = start[1] - start[0];
-            step.emit(worker, unsorted(step.live.from(first), large.copies + first), length,
-                      step.spare(), rank, before);
-            rank += length;
-            if (job.branches) before += demands(block)[bucket];
+            const u32 length = start[1] - start[0];
+            if (length) each(block * BLOCK + start[0], length, filled);
+            filled += length;
         }
     }
 
-    void settle(Worker& worker, u32 bucket) {
+    void settle(Worker& worker, u32 bucket) const {
         const u32 rank = large.ranks_before[bucket], size = large.ranks_before[bucket + 1] - rank;
-        if (!size || stopped(job)) return;
         const Demand before = job.branches ? large.demands_before[bucket] : Demand{};
-        if (size > LOCAL && !recodes && is_tied(bucket))
-            return pass_through(worker, bucket, rank, before);
+        if (size > LOCAL && !recodes) return settle_crowded(worker, bucket, rank, size, before);
         const Records records = size <= LOCAL ? worker.records : large.overflow.from(rank);
-        for (u32 block = 0, filled = 0; block < step.blocks(); ++block) {
-            if (block + 2 < step.blocks()) prefetch_piece(block + 2, bucket);
-            const u16* const start = starts(block) + bucket;
-            const u32 first = block * BLOCK + start[0], length = start[1] - start[0];
-            if (!length) continue;
+        for_pieces(bucket, [&](u32 first, u32 length, u32 filled) {
             for (u32 j = 0; j < job.live.columns; ++j)
                 copy(records.columns[j] + filled, step.live[j] + first, length);
             if (!recodes) copy(records.codes + filled, large.codes + first, length);
             if (job.branches) copy(records.copies + filled, large.copies + first, length);
-            filled += length;
-        }
+        });
+        if (!size || stopped(job)) return;
         if (recodes) step.coder.encode_exactly(records.columns[0], records.codes, size);
         step.settle(worker, records, size, top.shift, step.spare(), rank, before);
+    }
+
+    // A bucket that no cache holds gains nothing from a copy, so its chains are read where they
+    // lie.
+    void settle_crowded(Worker& worker, u32 bucket, u32 rank, u32 size, Demand before) const {
+        if (is_tied(bucket)) {  // as when all chains start from one state
+            return for_pieces(bucket, [&](u32 first, u32 length, u32 filled) {
+                const Records piece = unsorted(step.live.from(first), large.copies + first);
+                step.emit(worker, piece, length, step.spare(), rank + filled, before);
+                if (job.branches) before += demands(first / BLOCK)[bucket];
+            });
+        }
+        const Records room = large.overflow.from(rank);
+        for_pieces(bucket, [&](u32 first, u32 length, u32 filled) {
+            copy(room.codes + filled, large.codes + first, length);
+        });
+        if (stopped(job)) return;
+        sort_indices(room.codes, top.shift, room.order, room.spare, size, worker.counters);
+        u32* const places = room.codes;
+        for_pieces(bucket, [&](u32 first, u32 length, u32 filled) {
+            for (u64 i = 0; i < length; ++i) places[filled + i] = first + i;
+        });
+        if (stopped(job)) return;
+        gather(room.spare, places, room.order, size);
+        const Records records{step.live, nullptr, large.copies, room.spare, nullptr};
+        step.emit(worker, records, size, step.spare(), rank, before);
     }
 };

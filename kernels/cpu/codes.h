@@ -31,7 +31,8 @@ struct Coder {
         for (u32 k = 0; k < keys; ++k) {
             if (order == RS_ORDER_BATCH)
                 append(rows + k * CHUNK, maps[k], codes + k * stride, true, count);
-            else if (maps[k].kept) append(rows + k * CHUNK, maps[k], codes, k == 0, count);
+            else if (maps[k].kept)
+                append(rows + k * CHUNK, maps[k], codes, k == 0, count);
         }
     }
 
@@ -51,7 +52,8 @@ struct Coder {
             0xAE, 0xBF, 0x24, 0x35, 0xAC, 0xBD, 0x12, 0x34, 0x56, 0x9A, 0xBC, 0xDE, 0x08,
             0x19, 0x2A, 0x3B, 0x4C, 0x5D, 0x6E, 0x7F, 0x48, 0x59, 0x6A, 0x7B, 0x24, 0x35,
             0x68, 0x79, 0xAC, 0xBD, 0x12, 0x34, 0x56, 0x78, 0x9A, 0xBC, 0xDE};
-        _Pragma("GCC unroll 64") for (u32 i = 0; i < sizeof PAIRS; ++i) {
+        UNROLLED_FULLY
+        for (u32 i = 0; i < sizeof PAIRS; ++i) {
             const double a = sample[PAIRS[i] >> 4], b = sample[PAIRS[i] & 15];
             sample[PAIRS[i] >> 4] = a < b ? a : b, sample[PAIRS[i] & 15] = a > b ? a : b;
         }
@@ -70,9 +72,12 @@ struct Coder {
 
     OUT_OF_LINE static void append(const u64* row, const RsKeyMap& map, u32* codes, bool first,
                                    u32 count) {
-        if (map.kind == RS_MAP_WHOLE) append_as<RS_MAP_WHOLE>(row, map, codes, first, count);
-        else if (map.kind == RS_MAP_LINEAR) append_as<RS_MAP_LINEAR>(row, map, codes, first, count);
-        else append_as<RS_MAP_LOGARITHMIC>(row, map, codes, first, count);
+        if (map.kind == RS_MAP_WHOLE)
+            append_as<RS_MAP_WHOLE>(row, map, codes, first, count);
+        else if (map.kind == RS_MAP_LINEAR)
+            append_as<RS_MAP_LINEAR>(row, map, codes, first, count);
+        else
+            append_as<RS_MAP_LOGARITHMIC>(row, map, codes, first, count);
     }
 
     // rs_hilbert, with the loop over chains innermost.

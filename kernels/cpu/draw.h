@@ -24,8 +24,10 @@ struct Points {
             axis.coordinate = rs_coordinate(draw, generators, stream, step, j);
             copy(axis.generators, generators, 32);
             if (draw & RS_DRAW_MATRIX) scramble(axis.generators, j);
-            if (draw & RS_DRAW_ADDITIVE) span<RS_DRAW_ADDITIVE>(axis, count);
-            else span<0>(axis, count);
+            if (draw & RS_DRAW_ADDITIVE)
+                span<RS_DRAW_ADDITIVE>(axis, count);
+            else
+                span<0>(axis, count);
         }
     }
 
@@ -35,11 +37,16 @@ struct Points {
             double* row = uniforms + j * CHUNK;
             constexpr u32 LATTICE = RS_DRAW_ADDITIVE | RS_DRAW_BAKER;
             const u32 kind = draw & ~RS_DRAW_MATRIX;
-            if (kind == 0) fill_as(0, row, j, first, count);
-            else if (kind == LATTICE) fill_as(LATTICE, row, j, first, count);
-            else if (kind == RS_DRAW_ADDITIVE) fill_as(RS_DRAW_ADDITIVE, row, j, first, count);
-            else if (kind == RS_DRAW_JITTER) fill_as(RS_DRAW_JITTER, row, j, first, count);
-            else if (kind == RS_DRAW_NESTED) fill_nested(row, j, first, count);
+            if (kind == 0)
+                fill_as(0, row, j, first, count);
+            else if (kind == LATTICE)
+                fill_as(LATTICE, row, j, first, count);
+            else if (kind == RS_DRAW_ADDITIVE)
+                fill_as(RS_DRAW_ADDITIVE, row, j, first, count);
+            else if (kind == RS_DRAW_JITTER)
+                fill_as(RS_DRAW_JITTER, row, j, first, count);
+            else if (kind == RS_DRAW_NESTED)
+                fill_nested(row, j, first, count);
             else
                 for (u32 i = 0; i < count; ++i) row[i] = at(j, first + i);
         }
@@ -73,7 +80,8 @@ struct Points {
     template <u32 DRAW>
     static void span(Axis& axis, u32 count) {
         axis.low[0] = 0;
-        _Pragma("GCC unroll 8") for (u32 bit = 0; 1u << bit < CHUNK; ++bit) {
+        UNROLLED_FULLY
+        for (u32 bit = 0; bit < CHUNK_BITS; ++bit) {
             if (1u << bit >= LANES && 1u << bit >= count) break;
             for (u32 i = 0; i < 1u << bit; ++i)
                 axis.low[(1 << bit) + i] = rs_combine(DRAW, axis.low[i], axis.generators[bit]);

@@ -50,6 +50,7 @@ struct Job {
 typedef unsigned short u16;
 
 #define UNROLLED _Pragma("GCC unroll 4")
+#define UNROLLED_FULLY _Pragma("GCC unroll 64")
 #define OUT_OF_LINE __attribute__((noinline))
 
 template <class T>

@@ -87,7 +87,8 @@ static void branch_as(const Records& records, u32 count, RsBranch plan, u64 runn
         const u32 size = least(CHUNK, count - first);
         const u32* const indices = records.order ? records.order + first : ranks;
         const u32* const copies = records.order ? sorted_copies : records.copies + first;
-        if (records.order) gather(sorted_copies, records.copies, indices, size);
+        if (records.order)
+            gather(sorted_copies, records.copies, indices, size);
         else
             for (u32 i = 0; i < CHUNK; ++i) ranks[i] = first + i;
         u32* next_retired = retired.parents();
@@ -130,5 +131,6 @@ OUT_OF_LINE static void branch(const Job& job, const Records& records, u32 count
     Nursery retired(parked, records.columns, job.live.columns, -1);
     if (plan.mode == RS_BRANCH_HELD)
         branch_as<RS_BRANCH_HELD>(records, count, plan, running, born, retired);
-    else branch_as<RS_BRANCH_FREE>(records, count, plan, running, born, retired);
+    else
+        branch_as<RS_BRANCH_FREE>(records, count, plan, running, born, retired);
 }

@@ -20,10 +20,14 @@ static void run_replication(Step& step, u64 replication) {
     for (u64 number = job.first; number < job.last && step.count && !stopped(job); ++number) {
         steps += step.count;
         step.begin(number);
-        if (!job.keys && (!job.branches || step.count > LOCAL)) unsorted_step(step);
-        else if (step.count <= LOCAL) small_step(step);
-        else if (sorts_in_batches(job)) large_batch_step(step);
-        else BucketStep(step).run();
+        if (!job.keys && (!job.branches || step.count > LOCAL))
+            unsorted_step(step);
+        else if (step.count <= LOCAL)
+            small_step(step);
+        else if (sorts_in_batches(job))
+            large_batch_step(step);
+        else
+            BucketStep(step).run();
         if (step.failed_rank != NO_FAULT) return report_fault(step, number);
     }
     job.live.counts[replication] = step.count, job.steps[replication] = steps;

@@ -20,9 +20,10 @@ template <class Counter>
 static void sum_counters(Counter* counters, u32 bits) {
     constexpr u32 WIDTH = 8 * sizeof(Counter);
     constexpr u64 ONES = ~0ull / (Counter)~0u;
+    const u64 size = 1u << bits;
     u64 before = 0;
     UNROLLED
-    for (u64 i = 0; i < 1u << bits; i += 64 / WIDTH) {
+    for (u64 i = 0; i < size; i += 64 / WIDTH) {
         u64 word;
         __builtin_memcpy(&word, counters + i, 8);
         const u64 sums = word * ONES;
@@ -54,7 +55,7 @@ RS_FN void scatter(const u32* RS_RESTRICT codes, Digit digit, Item* RS_RESTRICT 
     constexpr u64 AHEAD = 16, CACHED = (1 << 15) / sizeof(Item);
     u64 i = 0;
     // Stores that miss the first cache wait for each other; prefetches do not.
-    if (count > CACHED && digit.bits > BUCKET_BITS + 1) {
+    if (count > CACHED && digit.bits > BUCKET_BITS) {
         UNROLLED
         for (; i < count - AHEAD; ++i) {
             __builtin_prefetch(to + counters[digit.of(codes[i + AHEAD])], 1);
@@ -69,8 +70,10 @@ template <class Counter>
 OUT_OF_LINE static void scatter_indices(const u32* codes, Digit digit, u32* to, u64 count,
                                         Counter* counters) {
     const auto index = [](u64 i) { return (u32)i; };
-    if (digit.shift) scatter(codes, digit, to, count, counters, index);
-    else scatter(codes, {0, digit.bits}, to, count, counters, index);
+    if (digit.shift)
+        scatter(codes, digit, to, count, counters, index);
+    else
+        scatter(codes, {0, digit.bits}, to, count, counters, index);
 }
 
 template <class Counter>
@@ -107,9 +110,12 @@ static void compare_all(const u32* RS_RESTRICT codes, u32* RS_RESTRICT order, u3
 
 OUT_OF_LINE static void sort_digits(const u32* codes, u32 bits, u32* order, u32* spare, u32 count,
                                     Counters counters) {
-    if (count <= FEW) compare_all(codes, order, count);
-    else if (count <= LOCAL) radix_sort(codes, bits, order, spare, count, counters.narrow);
-    else radix_sort(codes, bits, order, spare, count, counters.wide);
+    if (count <= FEW)
+        compare_all(codes, order, count);
+    else if (count <= LOCAL)
+        radix_sort(codes, bits, order, spare, count, counters.narrow);
+    else
+        radix_sort(codes, bits, order, spare, count, counters.wide);
 }
 
 // Chains on a lattice of states have wide codes, but few different ones. Count them in a hash

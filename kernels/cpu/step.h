@@ -152,8 +152,10 @@ struct Step {
             return worker.lap(BRANCH);
         }
         for (u32 j = 0; j < job.live.columns; ++j) {
-            if (records.order) gather(to[j] + rank, records.columns[j], records.order, size);
-            else copy(to[j] + rank, records.columns[j], size);
+            if (records.order)
+                gather(to[j] + rank, records.columns[j], records.order, size);
+            else
+                copy(to[j] + rank, records.columns[j], size);
         }
         worker.lap(SORT);
     }
@@ -183,7 +185,6 @@ struct Step {
     void note_fault(u32 rank) {
         u32 lowest = __atomic_load_n(&failed_rank, __ATOMIC_RELAXED);
         while (rank < lowest && !__atomic_compare_exchange_n(&failed_rank, &lowest, rank, true,
-                                                             __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {
-        }
+                                                             __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
     }
 };

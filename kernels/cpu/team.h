@@ -50,8 +50,7 @@ struct alignas(128) Team {
         if (count == 1) return new_call(new_body, leader, 0);
         call = new_call, body = new_body, tasks = count, done = 0;
         __atomic_store_n(&unclaimed, count, __ATOMIC_RELEASE);
-        while (help(leader)) {
-        }
+        while (help(leader)) {}
         for (Patience patience; __atomic_load_n(&done, __ATOMIC_ACQUIRE) < count;) patience.wait();
         leader.lap(STAGES);
     }

@@ -113,6 +113,7 @@ class Case:
     spread: float = 0.3
     parking: float = 0.05
     burst: float = 0.0
+    crowded: bool = False  # most chains start at one far point, where the noise is lost
 
     def __str__(self):
         return self.name
@@ -134,7 +135,8 @@ class Case:
     @property
     def words(self):
         total = sum(self.counts)
-        x = np.random.default_rng(total).uniform(-1, 1, total).view(np.uint64)
+        x = np.random.default_rng(total).uniform(-1, 1, total)
+        x = np.where(self.crowded & (x > -0.9), 1e20, x).view(np.uint64)
         if self.rule == "scalar":
             return x[None]
         zero = np.zeros_like(x)
@@ -159,6 +161,9 @@ def _program(rule, draw, independent, order):
 
 CASES = [
     Case("scalar", "scalar"),
+    Case("crowded scalar", "scalar", crowded=True),
+    Case("crowded keys", "three keys", crowded=True),
+    Case("crowded branching", "branching", crowded=True),
     Case("unsorted", "unsorted"),
     Case("monte carlo", "unsorted", draw=Draw.JITTER, independent=True),
     *(Case(f"draw {int(draw)}", "three keys", draw=draw) for draw in _GENERATORS),

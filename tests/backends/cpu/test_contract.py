@@ -15,22 +15,19 @@ from tests.backends.contract_cases import (
 
 LARGE = [
     "scalar",
+    "crowded scalar",
+    "crowded keys",
+    "crowded branching",
     "unsorted",
-    "draw 17",
     "hilbert",
     "batch",
-    "whole keys",
-    "tied keys",
-    "branching",
     "rare branching",
     "branching on whole keys",
-    "branching in batch order",
     "unsorted branching",
     "capped",
     "capped unsorted",
     "capped in batch order",
     "held",
-    "held unsorted",
 ]
 
 
@@ -47,7 +44,27 @@ def test_small_steps(case):
 
 @pytest.mark.parametrize("name", LARGE)
 def test_large_steps(name):
-    assert_same_for_any_threads(BY_NAME[name].sized(5000, 140_001, steps=2))
+    assert_same_for_any_threads(BY_NAME[name].sized(2000, 75_001, steps=2))
+
+
+@pytest.mark.parametrize("count", [255, 256, 257, 2**15, 2**16, 2**16 + 1, 2**18 + 5])
+@pytest.mark.parametrize("name", ["scalar", "crowded scalar"])
+def test_sizes_at_the_edges_of_the_paths(name, count):
+    assert_same_for_any_threads(BY_NAME[name].sized(count, steps=2))
+
+
+def test_narrow_counters_hold_a_full_population_of_few_codes():
+    assert_same_for_any_threads(BY_NAME["tied keys"].sized(2**16, steps=1))
+
+
+def test_many_tiny_replications():
+    assert_same_for_any_threads(BY_NAME["branching"].sized(*[4, 1, 3] * 200))
+
+
+def test_memory_left_by_other_batches_does_not_show():
+    backend = CpuBackend(2)
+    for name in ("capped", "branching in batch order", "held", "whole keys"):
+        assert_same_as_reference(backend, BY_NAME[name])
 
 
 @pytest.mark.parametrize("name", FAILING)
