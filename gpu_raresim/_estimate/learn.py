@@ -5,8 +5,8 @@ from typing import Any
 from gpu_raresim._errors import InputError, ModelError
 from gpu_raresim._estimate.placement import Placement
 from gpu_raresim._estimate.plan import DEFAULT_N, check, checked_seed
-from gpu_raresim._learning import Contest, LearnedImportance
-from gpu_raresim._methods import Pilot
+from gpu_raresim._learning import Contest, LearnedImportance, Learner, best_fit
+from gpu_raresim._methods import Branching, Pilot
 from gpu_raresim._model import Hitting
 
 
@@ -36,17 +36,17 @@ def learn(
         if process.in_target(process.starts()).all() or problem.horizon == 0:
             raise InputError("There is nothing to learn: the chain ends before its first step.")
         contest = Contest(pilot, int(n or DEFAULT_N), None)
-        fits, _, failures = contest.lessons()
-        if failures and not fits:
+        learner = Learner(pilot, contest.n, contest.points_for(Branching()))
+        if fit := best_fit(contest, learner):
+            return fit
+        if learner.failure:
             raise ModelError(
-                f"Learning met an error: {failures[-1]}\nIt visits very unlikely states too. Make "
-                "the model valid there, or give rs.Branching a log_importance of your own."
-            ) from failures[-1]
-        if not fits:
-            raise ModelError(
-                "Nothing could be learned. Check that the target can be reached, and give the "
-                "problem a score that rises towards it; a state of many fields needs one."
-            )
-        return contest.best_fit(fits)
+                f"Learning met an error: {learner.failure}\nIt visits very unlikely states too. "
+                "Make the model valid there, or give rs.Branching a log_importance of your own."
+            ) from learner.failure
+        raise ModelError(
+            "Nothing could be learned. Check that the target can be reached, and give the problem "
+            "a score that rises towards it; a state of many fields needs one."
+        )
 
     return wanted.first_that_works(work)

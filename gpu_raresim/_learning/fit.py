@@ -33,8 +33,12 @@ class Axis:
         """The number of the knot at or below the value, plus the share of the way to the next."""
         last = len(self.knots) - 1
         if self.whole:
-            return np.clip(value - int(self.knots[0]), 0, last).astype(np.int64)
+            low = int(self.knots[0])
+            return np.clip(value - low if low else value, 0, last).astype(np.int64)
         return np.interp(value, self.knots, np.arange(last + 1.0))
+
+    def nearest(self, values: Floats) -> np.ndarray:
+        return np.rint(self.position(values)).astype(np.int64)
 
 
 def corners(axes: Sequence[Axis], at: Coordinates) -> list[tuple[Any, Any]]:
@@ -61,7 +65,9 @@ class Table:
     values: Floats
 
     def read(self, at: Coordinates) -> Any:
-        flat = self.values.ravel()
+        flat, first = self.values.ravel(), self.axes[0]
+        if len(self.axes) == 1 and not first.whole:
+            return np.interp(at[first.source], first.knots, flat)
         return reduce(add, (np.take(flat, i, mode="clip") * w for i, w in corners(self.axes, at)))
 
 
@@ -99,9 +105,9 @@ class LearnedImportance:
         return self.limit is not None
 
     def __call__(self, x: Any, left: Any = None) -> Any:
-        at: dict[Source, Any] = dict(enumerate(x if isinstance(x, tuple) else (x,)))
-        # Adding 0 makes bools countable, and copies what the score may change in place.
-        at = {source: field + 0 for source, field in at.items()}
+        # Copies are safe from a score that changes its state in place.
+        fields = map(np.copy, x if isinstance(x, tuple) else (x,))
+        at: dict[Source, Any] = dict(enumerate(fields))
         at[LEFT] = self.limit if left is None else left
         if self.score:
             at[SCORE] = self.score(x) + 0.0

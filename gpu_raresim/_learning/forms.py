@@ -7,12 +7,14 @@ import numpy as np
 
 from gpu_raresim._dynamics import Process
 from gpu_raresim._engine import Floats
-from gpu_raresim._learning.equation import Form
+from gpu_raresim._learning.design import Form
 from gpu_raresim._learning.fit import LEFT, SCORE, Axis, Coordinates, Source
 from gpu_raresim._learning.successors import Chains, size
 
-_KNOTS_BY_DIMENSION = (2, 64, 24, 10)
-_MOST_FLAGS, _MOST_TERMS, _TERM_KNOTS = 3, 32, 7
+_KNOTS_BY_DIMENSION = (2, 64, 24, 11)
+_FLAGS_BY_DIMENSION = (8, 5, 2, 0)
+_MOST_TERMS, _SCORE_KNOTS, _TERM_KNOTS = 12, 16, 6
+TIME_KNOTS = 32
 _PACKED = 2**32
 """An integer field with a wider range holds packed bits, and no table can follow it."""
 
@@ -46,50 +48,65 @@ def dimension(process: Process, sources: Sequence[Source]) -> int:
 
 def fits_grid(process: Process, sources: Sequence[Source]) -> bool:
     smooth = dimension(process, sources)
-    return bool(sources) and smooth <= 3 and len(sources) - smooth <= _MOST_FLAGS + 3 * (2 - smooth)
+    return bool(sources) and smooth <= 3 and len(sources) - smooth <= _FLAGS_BY_DIMENSION[smooth]
 
 
 def grid(process: Process, at: Coordinates, sources: Sequence[Source]) -> tuple[Axis, ...]:
     smooth = dimension(process, sources)
-    count = _KNOTS_BY_DIMENSION[smooth]
-    count = max(round(count / 1.5 ** ((len(sources) - smooth) / max(smooth, 1))), 2)
-    return tuple(_axis(process, source, at[source], count) for source in sources)
+    count = _KNOTS_BY_DIMENSION[smooth] / 1.6 ** ((len(sources) - smooth) / max(smooth, 1))
+    counts = dict.fromkeys(sources, count)
+    if LEFT in sources and smooth > 1:
+        # The importance changes more gently with the time than with the state.
+        counts = dict.fromkeys(sources, count * 1.4 ** (1 / (smooth - 1))) | {LEFT: count / 1.4}
+    return tuple(_axis(process, s, at[s], max(round(c), 2)) for s, c in counts.items())
 
 
-def additive(process: Process, at: Coordinates, fields: Sequence[Source]) -> Form:
-    """A table of the score and the time left, and a small one for each field that matters most."""
+def time_marks(steps: int) -> np.ndarray:
+    """Rising numbers of steps left, from 0 to at least `steps`.
+
+    They crowd where few are left, since the importance falls ever faster there.
+    """
+    order = np.arange(TIME_KNOTS)
+    return order + np.rint(max(steps - order[-1], 0) * (order / order[-1]) ** 2).astype(int)
+
+
+def leading_fields(at: Coordinates, fields: Sequence[Source]) -> list[Source]:
+    """The fields that move most with the score, if there are too many for a table each."""
     score = at[SCORE] - at[SCORE].mean()
 
     def bearing(source: Source) -> float:
         return abs(float(np.mean(score * at[source]))) / (float(at[source].std()) or math.inf)
 
-    chosen = sorted(sorted(fields, key=bearing, reverse=True)[:_MOST_TERMS])
-    lead = tuple(
-        _axis(process, s, at[s], 16 if clock(process) else 24) for s in (SCORE, *clock(process))
-    )
-    times = [_axis(process, LEFT, at[LEFT], 4)] if clock(process) else []
-    return [lead, *((_axis(process, i, at[i], _TERM_KNOTS), *times) for i in chosen)]
+    leading = sorted(fields, key=bearing, reverse=True)[:_MOST_TERMS]
+    return [field for field in fields if field in leading]
+
+
+def additive(process: Process, at: Coordinates, fields: Sequence[Source]) -> Form:
+    """A table of the score and the time left, and a small one for each field."""
+    lead = [_axis(process, SCORE, at[SCORE], _SCORE_KNOTS)]
+    lead += [_axis(process, LEFT, at[LEFT], _SCORE_KNOTS // 2) for _ in clock(process)]
+    return Form([tuple(lead), *((_axis(process, i, at[i], _TERM_KNOTS),) for i in fields)])
 
 
 def _axis(process: Process, source: Source, values: Floats, count: int) -> Axis:
     name = process.layout.names[source] if isinstance(source, int) else source
     if _is_flag(process, source):
-        return Axis(name, source, np.arange(2), whole=True)
-    knots = _knots(values, count)
-    # Unused knots keep the traced code, and so the compiled kernel, the same for every seed.
-    spare = np.arange(1, count - len(knots) + 1) * max(abs(knots[-1]), 1.0)
-    return Axis(name, source, np.append(knots, knots[-1] + spare))
+        return Axis(name, source, np.arange(2.0), whole=True)
+    return Axis(name, source, knots(values, count))
 
 
-def _knots(values: Floats, count: int) -> Floats:
-    """Up to `count` knots, on values that were seen. Half are spread by rank, half by distance."""
-    distinct, repeats = np.unique(values, return_counts=True)
-    if len(distinct) <= count:
-        return distinct
-    masses = np.minimum(repeats, len(values) / count)
-    gaps = np.diff(distinct)
-    lengths = (masses[1:] + masses[:-1]) / (2 * masses.sum())
-    lengths += np.minimum(gaps / gaps.sum(), 1 / count)
-    way = np.append(0.0, np.cumsum(lengths))
-    wanted = np.interp(np.linspace(0, way[-1], count), way, np.arange(len(way)))
-    return distinct[np.unique(np.rint(wanted).astype(int))]
+def knots(values: Floats, count: int) -> Floats:
+    """Knots on values that were seen, spread half by rank and half by distance.
+
+    Spare ones follow the last, so that the compiled code is the same for every seed.
+    """
+    chosen, repeats = np.unique(values, return_counts=True)
+    if len(chosen) > count:
+        masses, gaps = np.minimum(repeats, len(values) / count), np.diff(chosen)
+        lengths = (masses[1:] + masses[:-1]) / (2 * masses.sum())
+        way = np.append(0.0, np.cumsum(lengths + np.minimum(gaps / gaps.sum(), 1 / count)))
+        wanted = np.interp(np.linspace(0, way[-1], count), way, np.arange(len(way)))
+        chosen = chosen[np.unique(np.rint(wanted).astype(int))]
+    gap = chosen[-1] - chosen[-2] if len(chosen) > 1 else 1.0
+    spare = np.arange(1, count - len(chosen) + 1) * max(gap, abs(chosen[-1]) * 1e-9)
+    return np.append(chosen, chosen[-1] + spare)

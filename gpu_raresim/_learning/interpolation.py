@@ -4,22 +4,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_raresim._learning import forms
-from gpu_raresim._learning.equation import Transitions, project, refine, solve_on_grid
-from gpu_raresim._learning.fit import LEFT, SCORE, LearnedImportance, Source
-from gpu_raresim._learning.successors import Chains, join, select, successors
-from gpu_raresim._learning.visits import explore, follow, systematic
+from gpu_raresim._engine import Floats
+from gpu_raresim._learning import following, forms, regression
+from gpu_raresim._learning.design import Form
+from gpu_raresim._learning.equation import NodeChain, Transitions, refine
+from gpu_raresim._learning.exploration import explore, systematic
+from gpu_raresim._learning.fit import LEFT, SCORE, Axis, LearnedImportance, Source, Table
+from gpu_raresim._learning.successors import Chains, join, select, size, successors
 from gpu_raresim._methods import Pilot
 from gpu_raresim._points import Points
 
-_STATES_BY_DIMENSION = (1000, 1500, 5000, 8000)
-_ADDITIVE_STATES, _ADDITIVE_ROUNDS = 5000, 3
-_GENERATIONS = 300
-_STIFFNESS = 1.0
+_STATES_BY_DIMENSION = (1000, 2000, 6000, 9000)
+_GENERATIONS, _MOST_BACKWARD_WORK = 250, 1e6
+_AGREEMENT = 0.6
+"""Two ways to solve the equation whose logs differ by less at the start need no correction."""
+_REGRESSION_STEPS, _REGRESSION_STATES, _CORRECTION_KNOTS = 3e6, (3000, 24_000), 8
+_ROUNDS = ((1.0, 10.0), (1.0, 10.0), (0.6, 3.0), (0.4, 3.0))
+"""How far each regression is trusted, and how much it is smoothed. Broad trends come first, and
+later rounds average their noise away."""
 
 
 class Interpolation:
-    """The fits of one problem. `effort`, 1 by default, scales the number of visited states."""
+    """The fits of one problem. `effort`, 1 for a run of the default size, scales the pilots."""
 
     def __init__(self, pilot: Pilot, points: Points, effort: float) -> None:
         self._pilot, self._process = pilot, pilot.process()
@@ -28,52 +34,107 @@ class Interpolation:
 
     def fits(self) -> list[LearnedImportance]:
         """The fits that could be made, the most promising first."""
-        process = self._process
-        explored = explore(self._pilot, self._rng, int(_GENERATIONS * self._effort))
+        process, clock = self._process, forms.clock(self._process)
+        # On a line, any way to the target passes all the states that matter.
+        line = len(process.fields) + len(clock) == 1
+        generations = 8 if line else _GENERATIONS * self._effort / (1 + len(process.fields) // 4)
+        explored = explore(self._pilot, self._rng, int(generations))
         if explored is None:
             return []
         self._explored, self._log_guess = explored
-        fields, clock = forms.varying_fields(process, explored.chains), forms.clock(process)
-        if forms.fits_grid(process, [*fields, *clock]):
-            return self._on_grid([*fields, *clock])
+        fields = forms.varying_fields(process, explored.chains)
+        if self._steps_back(fields) or forms.fits_grid(process, [*fields, *clock]):
+            return self._on_grid(fields)
         if process.hitting.score is None:
             return []
-        by_score = self._on_grid([SCORE, *clock])
-        return [*self._additive(fields, by_score[0]), by_score[0]]
+        return self._additive(fields, self._solve([SCORE], None))
 
-    def _on_grid(self, sources: Sequence[Source]) -> list[LearnedImportance]:
-        process, dimension = self._process, forms.dimension(self._process, sources)
-        count = int(_STATES_BY_DIMENSION[dimension] * self._effort)
-        moves = self._transitions(self._scattered(sources, count), sources)
-        axes = forms.grid(process, moves.here, sources)
-        rough = LearnedImportance.of(process, [solve_on_grid(axes, moves, self._log_guess)])
-        visited = follow(self._pilot, rough, self._points, count, self._rng)
-        if dimension > 1:
-            moves = self._transitions(
-                join([visited, self._scattered(sources, count // 2)]), sources
-            )
-            axes = forms.grid(process, moves.here, sources)
-            rough = LearnedImportance.of(process, [solve_on_grid(axes, moves, self._log_guess)])
-            visited = follow(self._pilot, rough, self._points, count, self._rng)
-        tables = refine(rough.tables, self._transitions(visited, sources), _STIFFNESS)
-        return [LearnedImportance.of(process, tables), rough] if tables else [rough]
+    def _steps_back(self, sources: Sequence[Source]) -> bool:
+        """Whether there is a horizon, near enough to go back from it one step at a time."""
+        process = self._process
+        if process.time_limit or not (process.horizon and forms.fits_grid(process, sources)):
+            return False
+        return process.horizon * self._count(sources) / self._effort <= _MOST_BACKWARD_WORK
+
+    def _on_grid(self, fields: Sequence[Source]) -> list[LearnedImportance]:
+        sources = [*fields, *forms.clock(self._process)]
+        rough = self._solve(fields, None)
+        if len(sources) > 1:
+            rough = self._solve(fields, self._visits(rough, self._count(fields))[0])
+        visited, length = self._visits(rough, self._count(sources))
+        tables = None
+        if not self._steps_back(fields):
+            tables = refine(rough.tables, self._transitions(visited, sources))
+        fit = LearnedImportance.of(self._process, tables) if tables else rough
+        if tables and abs(fit.log_probability - rough.log_probability) < _AGREEMENT:
+            return [fit, rough]
+        corrected = self._corrected(fit, length)
+        change = corrected.on(self._process, visited) - fit.on(self._process, visited)
+        # A small correction is mostly noise.
+        return [corrected, fit] if np.std(change) > _AGREEMENT / 2 else [fit, corrected]
+
+    def _count(self, sources: Sequence[Source]) -> int:
+        return int(
+            _STATES_BY_DIMENSION[min(forms.dimension(self._process, sources), 3)] * self._effort
+        )
+
+    def _visits(self, fit: LearnedImportance, count: int) -> tuple[Chains, float]:
+        return following.visits(self._pilot, fit, self._points, count, self._rng)
+
+    def _solve(self, sources: Sequence[Source], visited: Chains | None) -> LearnedImportance:
+        """A table of these sources and any clock, from explored states and visited ones."""
+        process, backwards = self._process, self._steps_back(sources)
+        sources = sources if backwards else [*sources, *forms.clock(process)]
+        chains = self._scattered(sources, self._count(sources) // (2 if visited else 1))
+        chains = join([chains, visited]) if visited else chains
+        if backwards:
+            chains["clock"][:] = 0
+        moves = self._transitions(chains, sources)
+        nodes = NodeChain(forms.grid(process, moves.here, sources), moves)
+        if backwards:
+            table = nodes.solve_backwards(forms.time_marks(process.step_limit)[1:], self._log_guess)
+        else:
+            table = nodes.solve(self._log_guess)
+        return LearnedImportance.of(process, [table])
+
+    def _outcomes(self, fit: LearnedImportance, length: float) -> tuple[Chains, Floats, float]:
+        """Visited states, the outcome of a family from each, and the mean length of a path."""
+        count = int(np.clip(_REGRESSION_STEPS / length, *_REGRESSION_STATES) * self._effort)
+        visited, length = self._visits(fit, count)
+        return visited, following.outcomes(self._pilot, fit, self._points, visited), length
+
+    def _corrected(self, fit: LearnedImportance, length: float) -> LearnedImportance:
+        """Mend what small errors add up to along a path: a drift with the fit, and with time."""
+        (table,), process = fit.tables, self._process
+        visited, log_outcomes, _ = self._outcomes(fit, length)
+        at = {"fit": fit.on(process, visited), LEFT: process.left(visited)}
+        # The axis of time is the last, so its knots broadcast over the table.
+        nodes = {"fit": table.values, LEFT: table.axes[-1].knots}
+        sources = ["fit", *forms.clock(process)]
+        form = Form([(Axis(str(s), s, forms.knots(at[s], _CORRECTION_KNOTS)),) for s in sources])
+        terms = form.tables(regression.log_mean(form, at, log_outcomes))
+        values = table.values + sum(term.read(nodes) for term in terms)
+        return LearnedImportance.of(process, [Table(table.axes, values)])
 
     def _additive(
         self, fields: Sequence[Source], fit: LearnedImportance
     ) -> list[LearnedImportance]:
-        process, found = self._process, []
-        sources = [SCORE, *forms.clock(process), *fields]
-        for _ in range(_ADDITIVE_ROUNDS):
-            count = int(_ADDITIVE_STATES * self._effort)
-            visited = follow(self._pilot, fit, self._points, count, self._rng)
-            visited = join([process.starts(), visited, self._scattered([SCORE], count // 20)])
-            moves = self._transitions(visited, sources)
-            at = forms.coordinates(process, visited, sources)
-            tables = project(forms.additive(process, at, fields), at, fit.on(process, visited))
-            if refined := refine(tables, moves, _STIFFNESS):
-                fit = LearnedImportance.of(process, refined)
-                found = [fit]
-        return found
+        """Regress on the outcomes of pilot paths, until the fit forecasts them."""
+        process, lead = self._process, [SCORE, *forms.clock(self._process)]
+        length = self._visits(fit, 1)[1]
+        for turn, (trust, smoothing) in enumerate(_ROUNDS):
+            visited, log_outcomes, length = self._outcomes(fit, length)
+            at = forms.coordinates(process, visited, [*lead, *fields])
+            fields = forms.leading_fields(at, fields)
+            form, before = forms.additive(process, at, fields), fit.on(process, visited)
+            entries = regression.least_squares(form, at, before)
+            entries += trust * regression.log_mean(form, at, log_outcomes, smoothing)
+            fit = LearnedImportance.of(process, form.tables(entries))
+            if turn and np.std(fit.on(process, visited) - before) < _AGREEMENT / 2:
+                break
+        visited = self._visits(fit, int(_STATES_BY_DIMENSION[2] * self._effort))[0]
+        tables = refine(fit.tables, self._transitions(visited, [*lead, *fields]))
+        return [fit, LearnedImportance.of(process, tables)] if tables else [fit]
 
     def _scattered(self, sources: Sequence[Source], count: int) -> Chains:
         """Explored states, thinned where they crowd, and with clocks spread over all times."""
@@ -81,12 +142,12 @@ class Interpolation:
         timeless = [source for source in sources if source != LEFT] or list(sources)
         at = forms.coordinates(process, chains, timeless)
         axes = forms.grid(process, at, timeless)
-        nearest = [np.rint(axis.position(at[axis.source])).astype(int) for axis in axes]
+        nearest = [axis.nearest(at[axis.source]) for axis in axes]
         node = np.ravel_multi_index(nearest, [len(axis.knots) for axis in axes])
         order = np.argsort(node, kind="stable")
         shares = 1 / np.bincount(node)[node[order]]
         chains = select(chains, order[systematic(shares, count, self._rng)])
-        used = (np.arange(count) * 0.7548776662466927 + self._rng.random()) % 1
+        used = (np.arange(size(chains)) * 0.7548776662466927 + self._rng.random()) % 1
         if process.time_limit:
             chains["time"] = used * process.time_limit
         elif process.horizon:
@@ -97,7 +158,7 @@ class Interpolation:
         process = self._process
         order = np.lexsort(list(forms.coordinates(process, chains, sources[:3]).values()))
         chains = join([process.starts(), select(chains, order)])
-        count = 8 if forms.dimension(process, sources) > 1 and process.uniforms == 1 else 16
+        count = 8 if len(sources) > 1 or process.horizon else 16
         reached, parent, probability, hit = successors(self._pilot, chains, count, self._rng)
         here, there = (forms.coordinates(process, side, sources) for side in (chains, reached))
         return Transitions(here, there, parent, probability, hit)

@@ -1,15 +1,16 @@
 """From a problem to fits of its log importance."""
 
 import logging
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from gpu_raresim._errors import BackendError, TraceError
 from gpu_raresim._learning.fit import LearnedImportance
 from gpu_raresim._learning.interpolation import Interpolation
-from gpu_raresim._learning.tabulation import tabulate
+from gpu_raresim._learning.tabulation import Tabulation, tabulate
 from gpu_raresim._methods import Pilot
 from gpu_raresim._points import Points
 
@@ -18,17 +19,33 @@ _STATES = 2**15
 _log = logging.getLogger("gpu_raresim")
 
 
-class Lessons(NamedTuple):
-    fits: list[LearnedImportance]  # the most promising first
-    exact: bool  # there is one fit, and it solves the one-step equation wherever that matters
-    failures: list[Exception]
+class Learner:
+    """Makes fits when they are first asked for, with an effort that suits a run of n chains."""
 
+    def __init__(self, pilot: Pilot, n: int, points: Points) -> None:
+        self._pilot, self._points = pilot, points
+        self._effort = float(np.clip((n / 2**14) ** 0.25, 0.5, 2.0))
+        self.failure: Exception | None = None
 
-def fit_importance(pilot: Pilot, n: int, points: Points) -> Lessons:
-    """Fit the importance, with an effort that suits a run of n chains."""
-    effort, failures = float(np.clip((n / 2**14) ** 0.25, 0.5, 2.0)), []
+    @cached_property
+    def _table(self) -> Tabulation | None:
+        return self._attempt(lambda: tabulate(self._pilot, int(_STATES * self._effort)))
 
-    def attempt(work: Callable[[], T]) -> T | None:
+    @property
+    def exact(self) -> LearnedImportance | None:
+        """A table that solves the one-step equation wherever that matters, if there is one."""
+        return self._table.fit if self._table and self._table.complete else None
+
+    def fits(self) -> Iterator[LearnedImportance]:
+        """All fits, the most promising first."""
+        if self._table:
+            yield self._table.fit
+        if not self.exact:
+            yield from (
+                self._attempt(Interpolation(self._pilot, self._points, self._effort).fits) or ()
+            )
+
+    def _attempt(self, work: Callable[[], T]) -> T | None:
         # Learning visits states so unlikely that a sound model may fail there, and pairs states
         # with clocks that they never meet. A fault that matters shows again in the real run.
         try:
@@ -38,11 +55,5 @@ def fit_importance(pilot: Pilot, n: int, points: Points) -> Lessons:
             raise
         except Exception as error:
             _log.debug("gpu-raresim: a fit was given up.", exc_info=True)
-            failures.append(error)
+            self.failure = error
             return None
-
-    table = attempt(lambda: tabulate(pilot, int(_STATES * effort)))
-    if table and table.complete:
-        return Lessons([table.fit], True, failures)
-    fits = attempt(Interpolation(pilot, points, effort).fits) or []
-    return Lessons([table.fit, *fits] if table else fits, False, failures)

@@ -10,11 +10,12 @@ from gpu_raresim._engine import Floats
 from gpu_raresim._learning import linear
 from gpu_raresim._learning.enumeration import Graph
 from gpu_raresim._learning.fit import LEFT, Axis, LearnedImportance, Table
+from gpu_raresim._learning.forms import TIME_KNOTS, time_marks
 from gpu_raresim._learning.successors import Chains
 from gpu_raresim._methods import Pilot
 from gpu_raresim._model import JumpChain
 
-_FIRST_STATES, _MOST_CELLS, _TIME_KNOTS = 2048, 2**22, 32
+_FIRST_STATES, _MOST_CELLS = 2048, 2**22
 _NEGLIGIBLE = math.log(1e-7)
 _IRRELEVANT = 25.0
 """A state whose log importance is this far below the start's adds nothing to the estimate."""
@@ -37,10 +38,10 @@ def tabulate(pilot: Pilot, most_states: int) -> Tabulation | None:
     if not (integers and isinstance(process.problem.chain, JumpChain)):
         return None
     limit = process.time_limit or process.horizon
-    graph, count = Graph(pilot, _MOST_CELLS // (_TIME_KNOTS if limit else 1)), _FIRST_STATES
+    graph, count = Graph(pilot, _MOST_CELLS // (TIME_KNOTS if limit else 1)), _FIRST_STATES
     while True:
         last = not graph.grow(count) or graph.count >= most_states or not len(graph.open)
-        count = min(3 * graph.count, most_states)
+        count = min(4 * graph.count, most_states)
         if not graph.reaches_target:
             if last:
                 return None
@@ -74,14 +75,14 @@ def tabulate(pilot: Pilot, most_states: int) -> Tabulation | None:
     return Tabulation(LearnedImportance.of(process, [table]), bool(complete))
 
 
-def _sum_of_powers(moves: linear.Sparse, right: Floats, flat: bool) -> Floats:
+def _sum_of_powers(moves: linear.Sparse, right: Floats, flat: bool, rtol: float) -> Floats:
     """Solve x = moves x + right. Elimination fills in badly unless the graph is `flat`."""
     x, count = right, len(right)
     for _ in range(0 if flat else int(min(_MOST_PRODUCTS / (moves.nnz + 1), 3200)) // 16):
         before = x
         for _ in range(16):
             x = moves @ x + right
-        if (x - before <= 1e-6 * x).all():
+        if (x - before <= rtol * x).all():
             return x
     if not flat and count > _MOST_FACTORISED:
         return x
@@ -99,7 +100,8 @@ def _log_hitting(moves: linear.Sparse, hit: Floats, flat: bool) -> Floats:
     """log P(target) from each state. Where that underflows, the system is rescaled."""
     log_h = np.zeros(len(hit))
     for _ in range(_RESCALINGS):
-        scaled = _sum_of_powers(_tilted(moves, log_h), hit * np.exp(np.minimum(-log_h, 700)), flat)
+        right = hit * np.exp(np.minimum(-log_h, 700))
+        scaled = _sum_of_powers(_tilted(moves, log_h), right, flat, 1e-3)
         log_h = log_h + np.log(np.maximum(scaled, _TINY))
         if scaled[0] > _TINY * math.exp(_IRRELEVANT):
             return np.maximum(log_h, log_h[0] - 2 * _IRRELEVANT)
@@ -113,7 +115,7 @@ def _log_stakes(moves: linear.Sparse, outer: linear.Sparse, log_h: Floats, flat:
     """
     start = np.zeros(len(log_h))
     start[0] = 1
-    visits = _sum_of_powers(_tilted(moves, log_h).T.tocsr(), start, flat)
+    visits = _sum_of_powers(_tilted(moves, log_h).T.tocsr(), start, flat, 0.1)
     stakes = outer.T @ (np.maximum(visits, 0) * np.exp(np.minimum(-log_h / 2, 600)))
     return np.log(stakes + 1e-300)
 
@@ -133,9 +135,7 @@ def _log_hitting_in_time(
     change = linear.diagonal(share) @ moves - linear.diagonal(share)
     identity, gain = linear.diagonal(np.ones(len(hit))), share * hit
     forward = linear.solver(identity - change, dominant=True) if stiff else (identity + change).dot
-    order = np.arange(_TIME_KNOTS)
-    # The knots crowd where little time is left, since the importance falls ever faster there.
-    marks = order + np.rint(max(steps - order[-1], 0) * (order / order[-1]) ** 2).astype(int)
+    marks = time_marks(steps)
     h = np.zeros(len(hit))
     columns = [h]
     for stride in np.diff(marks):

@@ -1,15 +1,16 @@
 """Comparing tuned methods by short runs. Work is counted in chain-steps, never in seconds."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gpu_raresim._methods import Method, Pilot
-from gpu_raresim._points import Points
+from gpu_raresim._learning.following import multiplies
+from gpu_raresim._methods import Branching, Method, Pilot, Setup
+from gpu_raresim._points import Classical, Points
 from gpu_raresim._results import Summary
 from gpu_raresim._results.diagnostics import unreliable
 
 REPLICATIONS = 12
+_SIZES, _CHEAP = (128, 4096), 10**5
 _ADVANTAGE = 1.5
 """Variances from so few replications are noisy: a later trial must be better by this factor."""
 _UNRELIABLE = 8.0
@@ -28,10 +29,14 @@ class Trial:
 
     @classmethod
     def run(cls, pilot: Pilot, method: Method, points: Points, n: int) -> "Trial":
-        found = pilot.run(method, n, REPLICATIONS, points)
+        setup = Setup(pilot.process(method.biasing), points, n)
+        simulator = method._simulator(setup)
+        if isinstance(method, Branching) and multiplies(pilot, setup, simulator):
+            return cls(method, points, n, -math.inf, math.nan, 0, sound=False)
+        found = pilot.simulate(simulator, REPLICATIONS)
         summary = Summary.of(found)
         error = summary.stderr / abs(summary.mean) if summary.mean else math.nan
-        weighted = pilot.process(method.biasing).weighted
+        weighted = setup.process.weighted
         sound = not math.isnan(error) and not unreliable(found, n, weighted=weighted)
         return cls(method, points, n, summary.log_mean, error, sum(r.steps for r in found), sound)
 
@@ -47,12 +52,33 @@ class Trial:
         return self.steps * squared * (1.0 if self.sound else _UNRELIABLE)
 
 
-def best(trials: Sequence[Trial]) -> Trial | None:
-    """The most efficient trial, with a bias towards the earlier. None if all found nothing."""
-    bounds = (t.log_mean + math.log1p(-3 * t.error) for t in trials if t.error < 0.3)
-    log_least = max((bound for bound in bounds if math.isfinite(bound)), default=-math.inf)
-    winner, to_beat = None, math.inf
-    for trial in trials:
-        if (cost := trial.cost(log_least)) < to_beat:
-            winner, to_beat = trial, cost / _ADVANTAGE
-    return winner
+class Contest:
+    """Trials for a run of n chains, with the given points or else each method's own."""
+
+    def __init__(self, pilot: Pilot, n: int, points: Points | None) -> None:
+        self.pilot, self.n, self.branches = pilot, n, not isinstance(points, Classical)
+        self.trials: list[Trial] = []
+        # Points that were picked for n, or that allow no branching, are of no use in pilots.
+        self._points = points if self.branches and not getattr(points, "vector", None) else None
+        self._size = 2 ** round(math.log2(min(max(n / 16, _SIZES[0]), _SIZES[1])))
+
+    def points_for(self, method: Method) -> Points:
+        return self._points or method._default_points(self.pilot.process(method.biasing))
+
+    def enter(self, method: Method, points: Points | None = None) -> Trial:
+        trial = Trial.run(self.pilot, method, points or self.points_for(method), self._size)
+        larger = min(self.n, _SIZES[1], 8 * self._size)
+        if not self.trials and 0 < trial.steps < _CHEAP and larger > self._size:
+            self._size, trial = larger, Trial.run(self.pilot, method, trial.points, larger)
+        self.trials.append(trial)
+        return trial
+
+    def winner(self) -> Trial | None:
+        """The most efficient trial, with a bias towards the earlier. None if all found nothing."""
+        bounds = (t.log_mean + math.log1p(-3 * t.error) for t in self.trials if t.error < 0.3)
+        log_least = max((bound for bound in bounds if math.isfinite(bound)), default=-math.inf)
+        winner, to_beat = None, math.inf
+        for trial in self.trials:
+            if (cost := trial.cost(log_least)) < to_beat:
+                winner, to_beat = trial, cost / _ADVANTAGE
+        return winner

@@ -1,4 +1,4 @@
-"""The states at which the one-step equation is posed."""
+"""Finding a way to the target before anything is known about the importance."""
 
 import math
 from collections.abc import Iterator
@@ -7,18 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_raresim._dynamics import Process
-from gpu_raresim._engine import Ensemble, Floats
-from gpu_raresim._learning.fit import LearnedImportance
+from gpu_raresim._engine import Floats
 from gpu_raresim._learning.successors import Chains, join, select, size, successors
-from gpu_raresim._methods import Branching, Pilot, Replication, Setup
-from gpu_raresim._points import Points
+from gpu_raresim._methods import Pilot
 
 _SCOUTS, _CHILDREN = 192, 4
 _MOST_GENERATIONS, _PATIENCE = 2500, 150
 _MOST_PUSHED_FIELDS, _SCORE_SHARE = 16, 0.6
 _MARGIN = 12.0
 """Scouts whose log weight is this far below the estimate so far are dropped."""
-_SNAPSHOT_CHAINS, _MOST_SNAPSHOTS = 256, 120
 
 
 class Exploration(NamedTuple):
@@ -99,44 +96,3 @@ def systematic(shares: Floats, count: int, rng: np.random.Generator) -> np.ndarr
     """`count` indices, in rising order and in proportion to the shares."""
     running = np.cumsum(shares)
     return np.searchsorted(running, (np.arange(count) + rng.random()) * (running[-1] / count))
-
-
-def follow(
-    pilot: Pilot, fit: LearnedImportance, points: Points, count: int, rng: np.random.Generator
-) -> Chains:
-    """About `count` states, spread as the chains of a run that branches by `fit` spend their time.
-
-    If the fit is good, that is where the paths to the target spend theirs.
-    """
-    census = _Census(Setup(pilot.process(), points, max(_SNAPSHOT_CHAINS, count // 16)), fit)
-    pilot.simulate(census)
-    return select(join(census.snapshots), systematic(np.concatenate(census.durations), count, rng))
-
-
-class _Census:
-    """Runs the program of `Branching`, and copies its chains at ever longer intervals.
-
-    The chains are held at n, so that a poor fit makes them neither die out nor multiply.
-    """
-
-    def __init__(self, setup: Setup, fit: LearnedImportance) -> None:
-        self._setup = setup
-        simulator = Branching(fit)._simulator(setup)
-        self.shape, self.programs = simulator.shape, simulator.programs
-        self.snapshots: list[Chains] = [setup.process.starts(setup.n)]
-        self.durations: list[Floats] = [np.ones(setup.n)]
-
-    def simulate(self, ensemble: Ensemble) -> list[Replication]:
-        process, n, (program,) = self._setup.process, self._setup.n, self.programs
-        ensemble.fill(program.columns, process.start, n)
-        step = 0
-        for _ in range(_MOST_SNAPSHOTS):
-            stride = min(1 + step // 14, process.step_limit - step)
-            ensemble.advance(program, 0, {}, step, step + stride, hold=n)
-            step += stride
-            if ensemble.live[0] < n / 50 or step == process.step_limit:
-                break
-            chains = ensemble.read(parked=False)[0]
-            self.snapshots.append({name: chains[name] for name in process.columns})
-            self.durations.append(np.full(size(chains), float(stride)))
-        return [Replication(0.0, -math.inf, int(ensemble.steps[0]))]

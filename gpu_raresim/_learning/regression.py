@@ -1,0 +1,60 @@
+"""Fitting tables to values, and to the outcomes of pilot paths."""
+
+import math
+
+import numpy as np
+
+from gpu_raresim._engine import Floats
+from gpu_raresim._learning import linear
+from gpu_raresim._learning.design import Form
+from gpu_raresim._learning.fit import Coordinates
+
+_MOST_ITERATIONS = 60
+_LOWEST = -4.0
+"""No outcome counts for less. Where all families died, the fit may yet be too low elsewhere."""
+_SHRINKING = 0.05
+"""This penalty, like the smoothing, counts as so many families' worth of evidence."""
+
+
+def least_squares(form: Form, at: Coordinates, values: Floats) -> Floats:
+    """The entries whose tables add up nearest to `values`."""
+    design = form.design(at)
+    penalty = 1e-3 * form.curvature() + linear.diagonal(np.full(form.size, 1e-6))
+    return linear.solver(design.T @ design + penalty, dominant=True)(design.T @ values)
+
+
+def log_mean(form: Form, at: Coordinates, log_outcomes: Floats, smoothing: float = 1.0) -> Floats:
+    """Entries such that the outcomes have about the mean exp(tables): a gamma regression.
+
+    The problem is convex, and unlike the one-step equation it adds up no errors along the way,
+    whatever the tables leave out. But it is noisy, so it suits only a few smooth terms.
+    """
+    design, alive = form.design(at), np.isfinite(log_outcomes)
+    entries, totals = np.zeros(form.size), design.sum(axis=0)
+    if not alive.any():
+        return entries
+    # The evidence of one family, in states. Those that far outweigh the rest count for fewer.
+    shares = np.exp(log_outcomes - log_outcomes.max())
+    families = math.sqrt(alive.sum() * shares.sum() ** 2 / (shares**2).sum())
+    family = totals.sum() / len(form.shapes) / families
+    log_outcomes = np.logaddexp(log_outcomes, _LOWEST)
+    shrinking = linear.diagonal(np.full(form.size, _SHRINKING))
+    penalty = family * (smoothing * form.curvature() + shrinking)
+
+    def loss(entries: Floats) -> float:
+        excess = np.exp(log_outcomes - design @ entries).sum()
+        return float(excess + totals @ entries + entries @ (penalty @ entries) / 2)
+
+    # From above, the exponentials cannot overflow.
+    entries += max(log_outcomes.max() - np.log(family) - 3, 0) / len(form.shapes)
+    for _ in range(_MOST_ITERATIONS):
+        excess = np.exp(log_outcomes - design @ entries)
+        downhill = design.T @ excess - totals - penalty @ entries
+        hessian = design.T @ linear.diagonal(excess) @ design + penalty
+        change, before = linear.solver(hessian, dominant=True)(downhill), loss(entries)
+        while not loss(entries + change) <= before and abs(change).max() > 1e-3:
+            change = change / 2
+        entries = entries + change
+        if not abs(change).max() > 0.01:
+            break
+    return entries
