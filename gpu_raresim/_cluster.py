@@ -155,11 +155,11 @@ def cluster(client: Any, workers: int | None, backend: str) -> Iterator[Any]:
 
 def _visible_gpus() -> list[str]:
     """Each usable GPU, as CUDA_VISIBLE_DEVICES would name it."""
-    try:
-        import cupy
+    from gpu_raresim._backends.cuda.discovery import find_cupy
 
-        count = cupy.cuda.runtime.getDeviceCount()
-    except (ImportError, RuntimeError):
+    try:
+        count = find_cupy().cuda.runtime.getDeviceCount()
+    except BackendError:
         return []
     names = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))
     return [name.strip() for name in names.split(",")][:count]

@@ -29,7 +29,7 @@ def optional(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise BackendError(
             f"This needs {module.partition('.')[0]} ({error}). "
-            f"Install it with: pip install 'gpu-raresim[{extra}]'"
+            f'Run pip install ".[{extra}]" in a clone of gpu-raresim.'
         ) from error
 
 

@@ -12,6 +12,7 @@ from gpu_raresim import _checks
 from gpu_raresim._errors import InputError
 from gpu_raresim._installation import optional
 from gpu_raresim._results import Result
+from gpu_raresim._results.hitting_time import HittingTime
 from gpu_raresim._studies import Study, figures
 from gpu_raresim._studies.series import Series
 
@@ -57,9 +58,9 @@ def levels(result: Result, *, ax: Any = None) -> Any:
     return ax
 
 
-def hitting_time(law: Any, *, ax: Any = None) -> Any:
+def hitting_time(law: HittingTime, *, ax: Any = None) -> Any:
     """The distribution function of a result of `rs.hitting_time`, and its mean with interval."""
-    if not all(hasattr(law, name) for name in ("cdf", "ppf", "mean", "ci")):
+    if not isinstance(law, HittingTime):
         raise InputError(f"hitting_time needs the result of rs.hitting_time; got {law!r}.")
     end = float(law.ppf(0.995))
     if not 0 < end < math.inf:

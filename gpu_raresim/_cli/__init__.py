@@ -14,6 +14,7 @@ from typing import Any
 from gpu_raresim._cli import listing, run, study
 from gpu_raresim._cli.options import Parser, add_command
 from gpu_raresim._errors import RaresimError
+from gpu_raresim._estimate.placement import Placement
 from gpu_raresim._installation import version
 from gpu_raresim._specs.notation import check_known
 
@@ -54,7 +55,7 @@ def _dispatch(arguments: Sequence[str] | None) -> None:
     run.register(commands)
     add_command(commands, "list", listing.list_problems)
     study.register(commands)
-    add_command(commands, "doctor", _doctor)
+    add_command(commands, "doctor", _doctor).option("--device", "K", "the GPU to check", type=int)
     given, unknown = parser.parse_known_args(arguments)
     check_known("option", (word.partition("=")[0] for word in unknown), given.parser.options)
     if given.version:
@@ -65,11 +66,11 @@ def _dispatch(arguments: Sequence[str] | None) -> None:
         given.command(given)
 
 
-def _doctor(_: argparse.Namespace) -> None:
+def _doctor(given: argparse.Namespace) -> None:
     """Check which backends work here, and say how to mend those that do not."""
     from gpu_raresim._cli.doctor import doctor
 
-    doctor()
+    doctor(Placement(device=given.device).device)
 
 
 class _ToStderr(logging.Handler):

@@ -13,8 +13,10 @@ from gpu_raresim._cli.progress import show_progress
 from gpu_raresim._cluster import cluster
 from gpu_raresim._errors import InputError
 from gpu_raresim._estimate import estimate
+from gpu_raresim._estimate.hitting_time import hitting_time
 from gpu_raresim._installation import optional
 from gpu_raresim._model import Hitting, Problem
+from gpu_raresim._results import Result
 from gpu_raresim._specs import choices, notation
 from gpu_raresim._specs.model_files import ModelFiles
 
@@ -32,7 +34,10 @@ def register(commands: Any) -> None:
     parser.option("--levels", "LIST", "such as 1,2,3; or their number; or paper")
     parser.option("--biasing", "NAME", "such as inverse, or 'balanced(rho=0.8)'")
     parser.option("--points", "NAME", "such as mc, lattice, or 'sobol(sort=batch)'")
-    parser.option("--plot", "FILE", "draw the levels to a PDF, PNG or SVG file", type=Path)
+    parser.add_argument(
+        "--hitting-time", action="store_true", help="estimate the time to the target instead"
+    )
+    parser.option("--plot", "FILE", "draw the levels or that time: PDF, PNG or SVG", type=Path)
     options.add_shared(parser)
 
 
@@ -51,25 +56,38 @@ def _run(given: argparse.Namespace) -> None:
             "replications": options.count("replications", given.replications),
             "seed": options.seed(given.seed),
             "backend": given.backend or "auto",
-            **{name: getattr(given, name) for name in ("rtol", "time_budget", "threads", "device")},
+            **{name: getattr(given, name) for name in ("threads", "device")},
         }
         if given.plot:
             _check_plot(given.plot, problem)
-        with (
-            cluster(given.scheduler, given.workers, arguments["backend"]) as client,
-            show_progress(in_logs=False) as progress,
-        ):
-            result = estimate(problem, **arguments, client=client, progress=progress)
+        result = (_time if given.hitting_time else _value)(problem, arguments, given)
     if given.json:
         print(json.dumps(result.to_dict()))
         for warning in result.warnings:
             print(f"warning: {warning}", file=sys.stderr)
     else:
         print(result, flush=True)
-        if (exact := getattr(problem, "exact", None)) is not None:
+        if isinstance(result, Result) and (exact := getattr(problem, "exact", None)) is not None:
             print(f"exact     {exact:.8g}")
     if given.plot:
         _draw(result, given.plot)
+
+
+def _value(problem: Problem, arguments: dict[str, Any], given: argparse.Namespace) -> Any:
+    limits = {"rtol": given.rtol, "time_budget": given.time_budget}
+    with (
+        cluster(given.scheduler, given.workers, arguments["backend"]) as client,
+        show_progress(in_logs=False) as progress,
+    ):
+        return estimate(problem, **arguments, **limits, client=client, progress=progress)
+
+
+def _time(problem: Any, arguments: dict[str, Any], given: argparse.Namespace) -> Any:
+    for name in ("rtol", "time_budget", "scheduler", "workers"):
+        if getattr(given, name) is not None:
+            raise InputError(f"--hitting-time takes no --{name.replace('_', '-')}; leave it out.")
+    with show_progress(in_logs=False) as progress:
+        return hitting_time(problem, **arguments, progress=progress)
 
 
 def _parameters(settings: list[str]) -> dict[str, Any]:
@@ -113,5 +131,6 @@ def _draw(result: Any, path: Path) -> None:
     from gpu_raresim._studies.store import write_atomically
 
     figure = Figure(figures.SIZE)
-    plot.levels(result, ax=figure.subplots())
+    draw = plot.levels if isinstance(result, Result) else plot.hitting_time
+    draw(result, ax=figure.subplots())
     write_atomically(path, *figures.encode(figure, path.suffix.lower()[1:]))

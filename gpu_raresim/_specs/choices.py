@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from gpu_raresim import _dynamics, _methods, _points, catalog
@@ -10,6 +10,7 @@ from gpu_raresim._errors import InputError
 from gpu_raresim._model import Problem
 from gpu_raresim._specs import notation
 from gpu_raresim._specs.model_files import ModelFiles, blaming, is_reference
+from gpu_raresim._specs.spec_file import KEYS
 
 
 def _kinds(module: Any, base: Any) -> dict[str, type]:
@@ -44,8 +45,11 @@ def as_table(entry: Any) -> dict[str, Any]:
     return dict(entry)
 
 
-def build_problem(entry: Any, files: ModelFiles) -> Problem:
-    """A catalog problem or `model.py:name`, called with the entry's parameters."""
+def build_problem(entry: Any, files: ModelFiles, also: Sequence[str] = ()) -> Problem:
+    """A catalog problem or `model.py:name`, called with the entry's parameters.
+
+    `also` lists the keys that a study has taken out of the entry, for messages to suggest.
+    """
     parameters = as_table(entry)
     source = name = parameters.pop("name")
     parameters = {key: _plain(item) for key, item in parameters.items()}
@@ -58,7 +62,7 @@ def build_problem(entry: Any, files: ModelFiles) -> Problem:
             raise InputError(f"{error} For your own model, write file.py:name.") from None
         source = getattr(catalog, name.lower().replace("-", "_"))
     if callable(source):
-        _check_arguments(f"parameter of {name}:", source, parameters)
+        _check_arguments(f"parameter of {name}:", source, parameters, also)
         if is_reference(name):
             with blaming(str(files.locate(name))):
                 source = source(**parameters)
@@ -77,7 +81,7 @@ def build_problem(entry: Any, files: ModelFiles) -> Problem:
     return source
 
 
-def build_method(entry: Any, problem: Problem, files: ModelFiles) -> Any:
+def build_method(entry: Any, problem: Problem, files: ModelFiles, also: Sequence[str] = ()) -> Any:
     """A method, or None for "auto". `levels = "paper"` takes the problem's own levels."""
     table = as_table(entry)
     if isinstance(table.get("levels"), str) and table["levels"].strip().lower() == "paper":
@@ -88,17 +92,22 @@ def build_method(entry: Any, problem: Problem, files: ModelFiles) -> Any:
                 "Give a list or a count, or leave levels out for a pilot to place them."
             )
     if "biasing" in table:
-        table["biasing"] = _build("biasing", table["biasing"], BIASINGS, files, "none")
-    return _build("method", table, METHODS, files, "auto")
+        table["biasing"] = _build("biasing", table["biasing"], BIASINGS, files, "none", ())
+    return _build("method", table, METHODS, files, "auto", also)
 
 
-def build_points(entry: Any, files: ModelFiles) -> Any:
+def build_points(entry: Any, files: ModelFiles, also: Sequence[str] = ()) -> Any:
     """A point set, or None for "auto"."""
-    return _build("point set", entry, POINTS, files, "auto")
+    return _build("point set", entry, POINTS, files, "auto", also)
 
 
 def _build(
-    kind: str, entry: Any, classes: Mapping[str, type], files: ModelFiles, nothing: str
+    kind: str,
+    entry: Any,
+    classes: Mapping[str, type],
+    files: ModelFiles,
+    nothing: str,
+    also: Sequence[str],
 ) -> Any:
     options = as_table(entry)
     name = options.pop("name")
@@ -113,13 +122,15 @@ def _build(
             raise InputError(f"The {kind} {nothing!r} takes no {', '.join(options)}; name one.")
         return None
     if isinstance(name, tuple(classes.values())):
-        _check_arguments(f"option of {type(name).__name__}:", type(name), vars(name) | options)
+        _check_arguments(
+            f"option of {type(name).__name__}:", type(name), vars(name) | options, also
+        )
         return dataclasses.replace(name, **options)  # type: ignore[type-var]
     spellings = {_simple(x): cls for key, cls in classes.items() for x in (key, cls.__name__)}
     if not isinstance(name, str) or _simple(name) not in spellings:
         notation.check_known(kind, [name], [*classes, nothing])
     chosen = spellings[_simple(name)]
-    _check_arguments(f"option of {chosen.__name__}:", chosen, options)
+    _check_arguments(f"option of {chosen.__name__}:", chosen, options, also)
     return chosen(**options)
 
 
@@ -133,11 +144,19 @@ def _plain(item: Any) -> Any:
     return tuple(map(notation.value, item)) if isinstance(item, list) else item
 
 
-def _check_arguments(kind: str, function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
+def _check_arguments(
+    kind: str, function: Callable[..., Any], arguments: Mapping[str, Any], also: Sequence[str]
+) -> None:
     signature = inspect.signature(function)
     if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
-        notation.check_known(kind, arguments, signature.parameters)
-    try:
-        signature.bind(**arguments)
-    except TypeError as error:
-        raise InputError(f"Check each {kind} {error}.") from None
+        for name in arguments:
+            if also and name in KEYS and name not in signature.parameters:
+                raise InputError(
+                    f"Unknown {kind} {name!r}. A key of the whole study must stand above the "
+                    "first [[table]]."
+                )
+        notation.check_known(kind, arguments, [*signature.parameters, *also])
+    for name, p in signature.parameters.items():
+        is_variadic = p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+        if p.default is p.empty and not is_variadic and name not in arguments:
+            raise InputError(f"Missing {kind} {name!r}. It has no default, so give it a value.")

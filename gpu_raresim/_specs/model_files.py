@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import os
+import re
 import sys
 import traceback
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from gpu_raresim._specs.notation import check_known
 
 
 def is_reference(text: Any) -> bool:
-    return isinstance(text, str) and (text.endswith(".py") or ".py:" in text)
+    return isinstance(text, str) and bool(re.search(r"\.py(\s*:\s*\w*)?\s*$", text))
 
 
 class ModelFiles:
@@ -51,7 +52,7 @@ class ModelFiles:
 
 
 def _split(reference: str) -> tuple[str, str]:
-    file, _, name = (reference + ":" * reference.endswith(".py")).rpartition(":")
+    file, _, name = (reference + ":" * reference.rstrip().endswith(".py")).rpartition(":")
     return file.strip(), name.strip() or "problem"
 
 

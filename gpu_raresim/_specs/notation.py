@@ -44,6 +44,12 @@ def _evaluate(node: ast.expr) -> Any:
             return _WORDS.get(word.lower(), word)
         case ast.List(elts=items) | ast.Tuple(elts=items):
             return [_evaluate(item) for item in items]
+        case ast.BinOp(left=left, op=ast.Sub(), right=ast.Name() | ast.Call() as right):
+            # A name with hyphens, as in fixed-effort(truncation=tag-resplit).
+            head, tail = _evaluate(left), _evaluate(right)
+            if isinstance(tail, dict):
+                return tail | {"name": f"{head}-{tail['name']}"}
+            return f"{head}-{tail}"
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _ARITHMETIC:
             return _ARITHMETIC[type(op)](_number(operand))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:

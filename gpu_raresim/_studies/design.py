@@ -1,9 +1,10 @@
 """A study's grid of cells, checked as a whole, and its division into tasks."""
 
+import hashlib
 import itertools
 import math
 import unicodedata
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -30,6 +31,12 @@ DEFAULTS: dict[str, Any] = {
     "backend": "auto",
     "batch": None,
     "title": "Convergence study",
+}
+# The keys of an entry that are not arguments of the problem, method or point set.
+_OWN_KEYS = {
+    "problems": ("label", "methods", "exact"),
+    "methods": ("label", "points"),
+    "points": ("label",),
 }
 # By default a task holds about this many chains: enough to fill a machine, little enough to lose.
 _TASK_CHAINS, _LARGEST_BATCH = 2**20, 32
@@ -108,7 +115,7 @@ class Design:
             identity = digest([model, method, points, seed, backend, version()])
             for n, memory in zip(sizes, memories, strict=True):
                 # Sizes that shared random numbers would make the slope's interval too narrow.
-                own_seed, key = int(digest([seed, n])[:12], 16), digest([identity, n])[:20]
+                own_seed, key = int(_hash(seed, n)[:12], 16), _hash(identity, n)[:20]
                 cells.append(
                     Cell(labels, problem, method, points, n, own_seed, model, key, memory, exact)
                 )
@@ -140,6 +147,10 @@ class Design:
         return tasks
 
 
+def _hash(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
 @contextmanager
 def naming(*labels: str) -> Iterator[None]:
     """Say which part of a study an error is about."""
@@ -151,31 +162,29 @@ def naming(*labels: str) -> Iterator[None]:
 
 def _series(settings: Mapping[str, Any], files: ModelFiles) -> Iterator[tuple[Any, ...]]:
     """Each problem with each of its methods and each of their point sets."""
-    for label, table, own in _entries("problems", settings["problems"], ("methods", "exact")):
+    for label, table, own in _entries("problems", settings["problems"]):
         exact = notation.value(own.get("exact"))
         with naming(label):
-            problem = choices.build_problem(table, files)
+            problem = choices.build_problem(table, files, _OWN_KEYS["problems"])
             exact = exact if exact is None else _checks.between("exact", exact, -math.inf)
         for method_label, options, its in _entries(
-            "methods", own.get("methods", settings["methods"]), ("points",)
+            "methods", own.get("methods", settings["methods"])
         ):
             with naming(label, method_label):
-                method = choices.build_method(options, problem, files)
+                method = choices.build_method(options, problem, files, _OWN_KEYS["methods"])
             for points_label, entry, _ in _entries("points", its.get("points", settings["points"])):
-                points = choices.build_points(entry, files)
+                points = choices.build_points(entry, files, _OWN_KEYS["points"])
                 yield (label, method_label, points_label), problem, method, points, exact
 
 
-def _entries(
-    name: str, entries: Any, reserved: Sequence[str] = ()
-) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
+def _entries(name: str, entries: Any) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
     """Each entry's label, its table, and the keys of the table that are meant for the study."""
     if isinstance(entries, Mapping) and "name" not in entries:
         entries = [choices.as_table(entry) | {"label": label} for label, entry in entries.items()]
     labels = set()
     for number, entry in enumerate(notation.listed(name, entries), 1):
         table = choices.as_table(entry)
-        own = {key: table.pop(key) for key in ("label", *reserved) if key in table}
+        own = {key: table.pop(key) for key in _OWN_KEYS[name] if key in table}
         label = _label("label", own["label"]) if "label" in own else _spell(table, number)
         if label in labels:
             raise InputError(f"Two of the {name} are called {label!r}. Give each its own label.")

@@ -1,7 +1,9 @@
 """Digests that change when a model or a setting does, and only then as far as we can tell."""
 
+import copyreg
 import dataclasses
 import dis
+import functools
 import hashlib
 import random
 import sys
@@ -106,10 +108,12 @@ class _Model:
 
 def digest(root: Any) -> str:
     """A digest of any value, the same in every process. It follows the user's own code."""
-    own, state = own_modules(), hashlib.sha256()
+    own, state = functools.cache(own_modules), hashlib.sha256()
 
     def is_own(module: Any) -> bool:
-        return module in own or module == "__main__" or module not in sys.modules
+        if str(module).startswith("gpu_raresim."):
+            return False
+        return module == "__main__" or module not in sys.modules or module in own()
 
     # The items are kept, so that no id is used twice.
     visited: dict[int, tuple[int, Any]] = {}
@@ -163,7 +167,8 @@ def _parts(item: Any, is_own: Callable[[Any], bool]) -> Iterator[Any]:
     elif not isinstance(item, np.random.RandomState | np.random.Generator):
         yield type(item)
         with suppress(Exception):
-            recipe = item.__reduce_ex__(4)
+            reducer: Any = copyreg.dispatch_table.get(type(item))
+            recipe = reducer(item) if reducer else item.__reduce_ex__(4)
             for part in [recipe] if isinstance(recipe, str) else recipe:
                 yield list(part) if isinstance(part, Iterator) else part
 

@@ -11,6 +11,7 @@ import scipy
 
 from gpu_raresim._errors import BackendError, RaresimError
 from gpu_raresim._estimate import Plan, prepare, run
+from gpu_raresim._estimate.plan import batches
 from gpu_raresim._installation import version
 from gpu_raresim._methods import Direct
 from gpu_raresim._points.sets import ArrayPoints
@@ -27,40 +28,20 @@ class Work:
     design: Design
     threads: int | None = None
     device: int | None = None
-    _latest: tuple[int, Plan] | None = field(default=None, init=False)
+    _latest: tuple[int, Plan, dict[str, Any]] | None = field(default=None, init=False)
 
     def __call__(self, task: Task) -> dict[str, Any]:
         cell = self.design.cells[task.cell]
         with naming(*cell.labels, f"n = {cell.n:,}"):
             latest = self._latest
             if latest is None or latest[0] != task.cell:
-                self._latest = latest = task.cell, self._plan(cell)
-            plan, began = latest[1], time.perf_counter()
-            replications = run(plan, task.first, task.size)
+                plan = self._plan(cell)
+                self._latest = latest = task.cell, plan, _describe(cell, plan)
+            running, began = batches(latest[1], task.first, task.size), time.perf_counter()
+            found = [replication for batch in running for replication in batch]
             seconds = time.perf_counter() - began
-        return {
-            "cell": cell.key,
-            "first": task.first,
-            "n": cell.n,
-            "seed": cell.seed,
-            "fingerprint": cell.fingerprint,
-            "method": as_data(plan.method),
-            "points": as_data(plan.points),
-            "backend": plan.backend,
-            "versions": {
-                "gpu-raresim": version(),
-                "python": platform.python_version(),
-                "numpy": np.__version__,
-                "scipy": scipy.__version__,
-            },
-            "seconds": seconds,
-            "pilot_steps": plan.pilot_steps,
-            "notes": [*plan.notes, *plan.method._caveats()],
-            "simulated": plan.known is None,
-            "weighted": bool(plan.process().weighted),
-            "array": isinstance(plan.points, ArrayPoints),
-            "replications": [replication.to_dict() for replication in replications],
-        }
+        replications = [replication.to_dict() for replication in found]
+        return latest[2] | {"first": task.first, "seconds": seconds, "replications": replications}
 
     def check_here(self, tasks: list[Task]) -> None:
         """Refuse, before any work, a cell that this machine cannot compile or hold."""
@@ -97,3 +78,26 @@ class Work:
             threads=self.threads,
             device=self.device,
         )
+
+
+def _describe(cell: Cell, plan: Plan) -> dict[str, Any]:
+    return {
+        "cell": cell.key,
+        "n": cell.n,
+        "seed": cell.seed,
+        "fingerprint": cell.fingerprint,
+        "method": as_data(plan.method),
+        "points": as_data(plan.points),
+        "backend": plan.backend,
+        "versions": {
+            "gpu-raresim": version(),
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "scipy": scipy.__version__,
+        },
+        "pilot_steps": plan.pilot_steps,
+        "notes": [*plan.notes, *plan.method._caveats()],
+        "simulated": plan.known is None,
+        "weighted": bool(plan.process().weighted),
+        "array": isinstance(plan.points, ArrayPoints),
+    }

@@ -1,0 +1,116 @@
+import importlib
+import os
+import shutil
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+
+import gpu_raresim as rs
+from gpu_raresim import _cluster
+from tests.studies.helpers import GATED_HELPER, numbers, start, wait_for, write_study
+
+distributed = pytest.importorskip("distributed")
+
+PRIVATE = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+WORKER = f"""
+import asyncio, sys, distributed
+async def serve():
+    async with distributed.Worker(sys.argv[1], nthreads=1, **{PRIVATE}) as worker:
+        await worker.finished()
+asyncio.run(serve())
+"""
+
+
+@pytest.fixture(scope="module")
+def remote(tmp_path_factory):
+    """A scheduler, and two worker processes that cannot import any model."""
+    with ExitStack() as stack:
+        scheduler = {"cls": distributed.Scheduler, "options": PRIVATE | {"port": 0}}
+        cluster = stack.enter_context(distributed.SpecCluster(scheduler=scheduler))
+        client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        workers = {}
+        for _ in range(2):
+            worker = start(
+                "-c", WORKER, cluster.scheduler_address, cwd=tmp_path_factory.mktemp("w")
+            )
+            stack.enter_context(worker)
+            stack.callback(worker.kill)
+            workers[worker.pid] = worker
+        client.wait_for_workers(2, timeout=120)
+        yield client, workers
+
+
+def test_estimate_ships_imported_modules(remote, spec, monkeypatch):
+    monkeypatch.syspath_prepend(spec.parent)
+    try:
+        problem = importlib.import_module("walk").problem()
+        shutil.rmtree(spec.parent)
+        options = {"n": 128, "replications": 6, "seed": 1, "backend": "numpy"}
+        spread = rs.estimate(problem, rs.Direct(), client=remote[0], **options)
+    finally:
+        del sys.modules["walk"], sys.modules["walk_helper"]
+    assert list(spread.estimates) == list(rs.estimate(problem, rs.Direct(), **options).estimates)
+
+
+def test_errors_on_a_worker_reach_the_caller(remote):
+    endless = rs.Hitting(rs.Chain(0, lambda x, u: x), lambda x: x > 0, max_steps=10)
+    with pytest.raises(rs.RaresimError, match=r"n = 8: .*horizon"):
+        rs.study(endless, "Direct", n=8, backend="numpy", client=remote[0])
+
+
+def test_a_model_that_cannot_be_pickled_is_named(remote):
+    lock = threading.Lock()
+    with pytest.raises(rs.InputError, match="cannot be sent"):
+        list(_cluster.spread(remote[0], lambda chunk: lock.locked(), [1]))
+
+
+def test_a_worker_killed_in_mid_task_changes_no_number(remote, spec, unbroken, tmp_path):
+    client, workers = remote
+    gate = tmp_path / "gate"
+    gate.touch()
+    gated = write_study(tmp_path / "gated", GATED_HELPER.format(gate=str(gate)))
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(rs.study, gated, client=client.scheduler.address, out=tmp_path / "o")
+        try:
+            held = wait_for(
+                lambda: running.result() if running.done() else [*tmp_path.glob("gate-*")]
+            )[0]
+            workers[int(held.name.partition("-")[2])].kill()
+        finally:
+            gate.unlink()
+        assert numbers(running.result(120)) == unbroken
+    assert len(client.nthreads()) == 1
+
+
+def test_local_workers_get_a_gpu_each_and_listen_on_loopback_alone(spec, unbroken, monkeypatch):
+    import psutil
+
+    monkeypatch.setattr(_cluster, "_visible_gpus", lambda: ["3", "5"])
+    environment = dict(os.environ)
+    with _cluster.cluster(None, 4, "auto") as client:
+        gpus = client.run(lambda: os.environ["CUDA_VISIBLE_DEVICES"])
+        assert sorted(gpus.values()) == ["3", "5"]
+        processes = [psutil.Process(pid) for pid in [os.getpid(), *client.run(os.getpid).values()]]
+        sockets = [socket for process in processes for socket in process.net_connections()]
+        assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} == {"127.0.0.1"}
+        if sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1:
+            tasks = [client.submit(os.sched_getaffinity, 0, workers=w, pure=False) for w in gpus]
+            assert set.isdisjoint(*client.gather(tasks))
+        assert numbers(rs.study(spec, client=client)) == unbroken
+    assert dict(os.environ) == environment
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"client": 3}, "distributed.Client"),
+        ({"workers": 0}, "workers"),
+        ({"client": 3, "workers": 1}, "not both"),
+    ],
+)
+def test_bad_cluster_options(spec, options, message):
+    with pytest.raises(rs.InputError, match=message):
+        rs.study(spec, **options)
