@@ -15,7 +15,7 @@ A100 = {"multiprocessors": 108, "shared_bytes": 163 * 1024}
 SHARED_KIB = {"T4": 64, "L4, RTX 30 to 50": 99, "A100": 163, "H100": 227}
 
 
-def bytes_per_chain_step(n, steps=4):
+def bytes_per_chain_step(n, steps=1):
     """What the kernels load from and store to global memory, by phase and by buffer."""
     backend = emulated_backend(mode="traffic", **A100)
     machine, table = backend.cupy.machine, {}
@@ -51,8 +51,8 @@ def counts_of_estimate(n, resident_threads, shared_kib):
 
 
 def main():
-    print("ou, n = 2^20, bytes per chain-step")
-    table = bytes_per_chain_step(2**20)
+    print("ou, n = 2^22, bytes per chain-step")
+    table = bytes_per_chain_step(2**22)
     for phase in dict.fromkeys(phase for phase, _ in table):
         cells = [f"{name} {value:5.1f}" for (of, name), value in table.items() if of == phase]
         print(f"  {phase:8} {'  '.join(cells)}")
