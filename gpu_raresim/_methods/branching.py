@@ -1,7 +1,7 @@
 """Splitting and roulette without levels (LDT 2007, section 2.8)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -28,13 +28,17 @@ class Branching(Method):
     Args:
         log_importance: Approximates log P(target before stop | state), up to a constant. It is
             also the sort key. By default a pilot fits it as a function of the score.
+        power: The importance is raised to this power. A little above 1, it moves chains from the
+            start, where they crowd, towards the target.
     """
 
     log_importance: Callable[..., Any] | None = None
+    power: float = field(default=1.0, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _checks.function("log_importance", self.log_importance, "lambda x: 2.0 * x", optional=True)
+        _checks.between("power", self.power, 0)
 
     def _check(self, process: Process, points: Points) -> None:
         super()._check(process, points)
@@ -45,13 +49,14 @@ class Branching(Method):
         return replace(self, log_importance=self.log_importance or pilot.importance(self.biasing))
 
     def _simulator(self, setup: Setup) -> Simulator:
-        return Flow(setup, equalise(setup.process, self.log_importance))
+        return Flow(setup, equalise(setup.process, self.log_importance, power=self.power))
 
 
 def equalise(
     process: Process,
     log_importance: Callable[..., Any] | None,
     window: tuple[float, float] | None = None,
+    power: float = 1.0,
 ) -> Callable[[Step, Transition, Any], Branch]:
     """The rule that brings weight times importance back to 1, whenever it leaves the window."""
     function = log_importance or (lambda x: 0.0)
@@ -65,7 +70,7 @@ def equalise(
 
     def branch(s: Step, moved: Transition, weight: Any) -> Branch:
         log = process.log_importance(function, moved.chain, ~(moved.hit | moved.lost))
-        importance = wide.near_exp2(np.clip((log - at_start) * LOG2_E, -1e6, 1e6))
+        importance = wide.near_exp2(np.clip((log - at_start) * (power * LOG2_E), -1e6, 1e6))
         expected = wide.plain_product(weight, importance)
         if window:
             expected = np.where((expected < window[0]) | (expected > window[1]), expected, 1.0)

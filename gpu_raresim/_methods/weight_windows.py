@@ -53,6 +53,8 @@ class WeightWindows(Branching):
         object.__setattr__(self, "levels", checked_levels(self.levels))
         if self.levels is not None and window != _DEFAULT_WINDOW:
             raise InputError("With levels, weights are evened out in full. Leave window out.")
+        if self.levels is not None and self.power != 1:
+            raise InputError("With levels, power must be 1. Scale log_importance instead.")
 
     def _check(self, process: Process, points: Points) -> None:
         super()._check(process, points)
@@ -74,9 +76,8 @@ class WeightWindows(Branching):
     def _simulator(self, setup: Setup) -> Simulator:
         if self.levels is None:
             window = self.window[0], self.window[1]
-            return Flow(
-                setup, equalise(setup.process, self.log_importance, window), hold=self.fixed
-            )
+            rule = equalise(setup.process, self.log_importance, window, self.power)
+            return Flow(setup, rule, hold=self.fixed)
         levels = known(self.levels)
         sizes = [setup.n] * (len(levels) + 1)
         return Stages(setup, levels, sizes, log_importance=self.log_importance)
