@@ -17,6 +17,7 @@ _THOROUGH_N = 2**12
 """For a smaller run, a fit that proves sound is not worth challenging."""
 _COMMON = math.log(0.02)
 _CAUTIOUS_POWERS = (0.7, 0.4, 0.1)
+_EXTRA_RISE, _MOST_GROWTH = 1.5, 3.0
 _MOST_READS_PER_STEP = 24
 
 
@@ -69,7 +70,7 @@ def _enter_fits(contest: Contest, learner: Learner) -> bool:
     jumps, first = len(_kinds_of_jumps(contest.pilot.process())), None
     for fit in learner.fits():
         first = first or fit
-        methods: list[Method] = [Branching(fit)] if contest.branches else []
+        methods: list[Method] = [_branching(contest, fit)] if contest.branches else []
         # Biasing reads the fit once for each jump, and compilers choke on very long code.
         reads = jumps * sum(not axis.whole for table in fit.tables for axis in table.axes)
         if jumps and reads <= _MOST_READS_PER_STEP:
@@ -85,6 +86,15 @@ def _enter_fits(contest: Contest, learner: Learner) -> bool:
         # Held at n, the chains outlast a fit that is too steep or too flat.
         contest.enter(WeightWindows(first, window=(1, 1), fixed=True))
     return False
+
+
+def _branching(contest: Contest, fit: LearnedImportance) -> Method:
+    """On a line, array-RQMC leaves little variance but where chains are sparse: near the target."""
+    if len(contest.pilot.process().fields) == 1 and not fit.timed and fit.log_probability < -3:
+        steeper = Branching(fit, power=round(1 - _EXTRA_RISE / fit.log_probability, 4))
+        if contest.peak(steeper) < _MOST_GROWTH:
+            return steeper
+    return Branching(fit)
 
 
 def _kinds_of_jumps(process: Process) -> list[str | None]:

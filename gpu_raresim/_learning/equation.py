@@ -17,8 +17,6 @@ from gpu_raresim._learning.fit import LEFT, Axis, Coordinates, Table
 
 _FLOOR = 13.0
 """Every state is granted the start's importance less this much, so that all logs are finite."""
-_UNVISITED = 0.5
-"""A node that no state came near gets the mean of its neighbours less this much."""
 _MOST_ITERATIONS, _MOST_REFINEMENTS, _FARTHEST = 40, 7, 12.0
 
 
@@ -37,6 +35,7 @@ class NodeChain:
 
     Its successors move with it. On this chain the equation has one solution, which simple methods
     find however the states were chosen. The price is an error of first order in the knots' gaps.
+    A node that no state came near takes the mean of its neighbours.
     """
 
     def __init__(self, axes: tuple[Axis, ...], moves: Transitions) -> None:
@@ -83,7 +82,7 @@ class NodeChain:
             floor = max(log_h[self._node[0]], log_guess - _FLOOR) - _FLOOR
             log_h = np.clip(log_h, floor, 0.0)
             ratio, terms = self._ratios(log_h, floor)
-            residual = np.where(visited, np.log(ratio), -_UNVISITED - base @ log_h)
+            residual = np.where(visited, np.log(ratio), -(base @ log_h))
             change = inverse(terms / ratio[owner], residual)
             log_h = log_h + change
             if abs(change[self._node]).mean() < 0.05:
@@ -91,7 +90,7 @@ class NodeChain:
         return self._form.tables(np.clip(log_h, floor, 0.0))[0]
 
     def solve_backwards(self, marks: np.ndarray, log_guess: float) -> Table:
-        """Step by step from the horizon. The table gets an axis with these numbers of steps left."""
+        """Step by step from the horizon. The table gets an axis of these steps left."""
         floor = log_guess - _FLOOR - math.log(marks[-1])
         log_h, columns = np.full(self._form.size, floor), []
         for stride in np.diff(marks, prepend=0):
@@ -99,7 +98,7 @@ class NodeChain:
                 log_h = np.where(
                     self._visited, log_h + np.log(self._ratios(log_h, floor)[0]), log_h
                 )
-                log_h -= ~self._visited * (self._roughness @ log_h + _UNVISITED)
+                log_h -= ~self._visited * (self._roughness @ log_h)
                 log_h = np.clip(log_h, floor, 0.0)
             columns.append(log_h.reshape(self._form.shapes[0]))
         return Table((*self._axes, Axis(LEFT, LEFT, marks + 0.0)), np.stack(columns, axis=-1))

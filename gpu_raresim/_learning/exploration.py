@@ -14,7 +14,7 @@ from gpu_raresim._methods import Pilot
 _SCOUTS, _CHILDREN = 192, 4
 _MOST_GENERATIONS, _PATIENCE = 2500, 150
 _MOST_PUSHED_FIELDS, _SCORE_SHARE = 16, 0.6
-_MARGIN = 12.0
+_MARGIN = 7.0
 """Scouts whose log weight is this far below the estimate so far are dropped."""
 
 

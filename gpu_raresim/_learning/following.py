@@ -93,17 +93,20 @@ def outcomes(pilot: Pilot, fit: LearnedImportance, points: Points, chains: Chain
     return found
 
 
-def multiplies(pilot: Pilot, setup: Setup, flow: Simulator) -> bool:
-    """Whether the chains of a branching run stay far beyond n, so that a trial would take ages."""
-    crowded = 0
+def populations(pilot: Pilot, setup: Setup, flow: Simulator) -> Floats:
+    """The live chains of a branching run over n, step by step, until it has long been crowded."""
+    sizes: list[float] = []
 
     def work(ensemble: Ensemble) -> None:
-        nonlocal crowded
         ensemble.fill(flow.programs[0].columns, setup.process.start, setup.n)
         for stride in _strides(ensemble, flow, 0, 0):
-            crowded += stride * (ensemble.live[0] > _CROWD * setup.n)
-            if crowded > _MOST_CROWDED_STEPS:
+            sizes.extend([ensemble.live[0] / setup.n] * stride)
+            if crowded(np.array(sizes)):
                 return
 
     pilot.simulate(_Watched(flow, work))
-    return crowded > _MOST_CROWDED_STEPS
+    return np.array(sizes)
+
+
+def crowded(sizes: Floats) -> bool:
+    return bool((sizes > _CROWD).sum() > _MOST_CROWDED_STEPS)

@@ -60,7 +60,7 @@ class Interpolation:
         sources = [*fields, *forms.clock(self._process)]
         rough = self._solve(fields, None)
         if len(sources) > 1:
-            rough = self._solve(fields, self._visits(rough, self._count(fields))[0])
+            rough = self._solve(fields, rough)
         visited, length = self._visits(rough, self._count(sources))
         tables = None
         if not self._steps_back(fields):
@@ -81,16 +81,29 @@ class Interpolation:
     def _visits(self, fit: LearnedImportance, count: int) -> tuple[Chains, float]:
         return following.visits(self._pilot, fit, self._points, count, self._rng)
 
-    def _solve(self, sources: Sequence[Source], visited: Chains | None) -> LearnedImportance:
-        """A table of these sources and any clock, from explored states and visited ones."""
+    def _solve(
+        self, sources: Sequence[Source], earlier: LearnedImportance | None
+    ) -> LearnedImportance:
+        """A table of these sources and any clock, from the explored states.
+
+        An earlier fit adds the states to which it leads, and draws the knots to where it is steep.
+        """
         process, backwards = self._process, self._steps_back(sources)
         sources = sources if backwards else [*sources, *forms.clock(process)]
-        chains = self._scattered(sources, self._count(sources) // (2 if visited else 1))
-        chains = join([chains, visited]) if visited else chains
+        count = self._count(sources)
+        chains = knotted = self._scattered(sources, count // 2 if earlier else count)
+        if earlier:
+            visited = self._visits(earlier, count)[0]
+            reached, parent, probability, _ = successors(self._pilot, visited, 2, self._rng)
+            change = earlier.on(process, reached) - earlier.on(process, visited)[parent]
+            steepness = np.bincount(parent, probability * np.minimum(abs(change), 1), count)
+            picked = systematic(steepness + 0.1 * steepness.mean() + 1e-9, count, self._rng)
+            knotted = join([select(visited, picked), select(chains, slice(None, None, 4))])
+            chains = join([chains, visited])
         if backwards:
             chains["clock"][:] = 0
-        moves = self._transitions(chains, sources)
-        nodes = NodeChain(forms.grid(process, moves.here, sources), moves)
+        at = forms.coordinates(process, join([process.starts(), knotted]), sources)
+        nodes = NodeChain(forms.grid(process, at, sources), self._transitions(chains, sources))
         if backwards:
             table = nodes.solve_backwards(forms.time_marks(process.step_limit)[1:], self._log_guess)
         else:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from gpu_raresim._learning.following import multiplies
+from gpu_raresim._learning.following import crowded, populations
 from gpu_raresim._methods import Branching, Method, Pilot, Setup
 from gpu_raresim._points import Classical, Points
 from gpu_raresim._results import Summary
@@ -31,7 +31,8 @@ class Trial:
     def run(cls, pilot: Pilot, method: Method, points: Points, n: int) -> "Trial":
         setup = Setup(pilot.process(method.biasing), points, n)
         simulator = method._simulator(setup)
-        if isinstance(method, Branching) and multiplies(pilot, setup, simulator):
+        # Chains that stay at the cap could take ages to end, so one replication goes ahead.
+        if isinstance(method, Branching) and crowded(populations(pilot, setup, simulator)):
             return cls(method, points, n, -math.inf, math.nan, 0, sound=False)
         found = pilot.simulate(simulator, REPLICATIONS)
         summary = Summary.of(found)
@@ -64,6 +65,11 @@ class Contest:
 
     def points_for(self, method: Method) -> Points:
         return self._points or method._default_points(self.pilot.process(method.biasing))
+
+    def peak(self, method: Branching) -> float:
+        """The most chains that one replication has alive, over the number that it starts with."""
+        setup = Setup(self.pilot.process(), self.points_for(method), self._size)
+        return float(populations(self.pilot, setup, method._simulator(setup)).max())
 
     def enter(self, method: Method, points: Points | None = None) -> Trial:
         trial = Trial.run(self.pilot, method, points or self.points_for(method), self._size)
