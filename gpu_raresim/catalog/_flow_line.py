@@ -32,7 +32,8 @@ def flow_line(
 
     The first buffer holds `capacity`. The first two machines fail, even when idle, and are
     repaired at the given rates; the third never fails. The line starts empty with every machine
-    up, and one step lasts until a machine fails or is repaired.
+    up, and one step lasts until a machine fails or is repaired, or the second buffer rises to a
+    multiple of 1/2, as the paper's levels are.
     """
     level, capacity = positive("level", level), positive("capacity", capacity)
     speed1, speed2, speed3 = speeds = each(positive, "speeds", speeds, 3)
@@ -48,11 +49,15 @@ def flow_line(
         # The second buffer rises while machine 2 works and has input, and falls from then on.
         fed = x.up2 * np.where(x.up1, time, np.minimum(time, x.buffer1 / speed2))
         peak = x.buffer2 + (speed2 - speed3) * fed
+        # Lifetimes have no memory, so the step may end early, exactly on the next level.
+        mark = np.minimum(np.floor(2 * x.buffer2 + 1) / 2, level)
+        cut = peak >= mark
+        time = np.where(cut, (mark - x.buffer2) / (speed2 - speed3), time)
         buffer1 = x.buffer1 + (speed1 * x.up1 - speed2 * x.up2) * time
         return Line(
-            buffer2=np.where(peak >= level, level, np.maximum(peak - speed3 * (time - fed), 0.0)),
-            up2=x.up2 == first_switches,
-            up1=x.up1 != first_switches,
+            buffer2=np.where(cut, mark, np.maximum(peak - speed3 * (time - fed), 0.0)),
+            up2=x.up2 ^ (~cut & ~first_switches),
+            up1=x.up1 ^ (~cut & first_switches),
             buffer1=np.clip(buffer1, 0.0, capacity),
         )
 

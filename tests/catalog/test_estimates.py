@@ -4,8 +4,8 @@ import gpu_raresim as rs
 
 CASES = [
     ("ou", {}, "paper", 2**10),
-    ("tandem", {}, "paper", 2**10),
-    ("tandem", {"score": "h1", "level": 12}, "paper", 2**10),
+    ("tandem", {}, "paper", 2**12),
+    ("tandem", {"score": "h1", "level": 12}, "paper", 2**12),
     ("tandem", {"score": "h2", "level": 12}, "paper", 2**10),
     ("mm1", {}, rs.Direct(biasing=rs.InverseBiasing()), 2**10),
     ("hrms", {"components": 20}, rs.Direct(biasing=rs.InverseBiasing()), 2**10),
