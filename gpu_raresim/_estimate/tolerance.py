@@ -1,21 +1,32 @@
 """Growing a job until its interval is narrow enough."""
 
+import logging
 import math
 import time
 from dataclasses import replace
 
 from gpu_raresim._estimate.plan import MAX_N, Plan
 from gpu_raresim._estimate.worker import Worker
-from gpu_raresim._methods import Replication
+from gpu_raresim._methods import Branching, Replication
 from gpu_raresim._points.sets import ArrayPoints
 from gpu_raresim._results import Summary
+from gpu_raresim._results.diagnostics import unreliable
 
-FIRST_N, REPLICATIONS, MAX_REPLICATIONS = 2**11, 32, 2**20
+FIRST_N, REPLICATIONS, MAX_REPLICATIONS = 2**9, 32, 2**20
 _MARGIN = 1.4
 """Aim below the tolerance by this factor in variance. A run that passes only by a lucky variance
 estimate has too narrow an interval, and the margin makes that rare."""
-_MOST_GROWTH = 32
-_STEPS_IN_VAIN = 2e8
+_MOST_GROWTH, _GROWTH_IN_DOUBT = 32, 8
+_STEPS_IN_VAIN, _STEPS_IN_DOUBT, _N_IN_DOUBT = 2e8, 2e7, 2**15
+_MOST_ELASTIC_N = 2**20
+"""Beyond this, a branching population has less and less room to swell."""
+_LONG_SECONDS = 300
+_log = logging.getLogger("gpu_raresim")
+
+
+def likely_n(rtol: float) -> int:
+    """About where n will end, so that the pilots can spend in proportion."""
+    return 2 ** min(max(round(14 + 1.5 * math.log2(1e-3 / rtol)), 9), 16)
 
 
 def reach(
@@ -27,36 +38,57 @@ def reach(
     Only the last n makes the result; the rounds before it count as pilots.
     """
     count = replications or REPLICATIONS
-    most = plan.n if fixed_n else worker.call(lambda: plan.largest_n(plan.placement.open(), MAX_N))
+    ceiling = _MOST_ELASTIC_N if isinstance(plan.method, Branching) and not replications else MAX_N
+    most = (
+        plan.n if fixed_n else worker.call(lambda: plan.largest_n(plan.placement.open(), ceiling))
+    )
+    plan = replace(plan, n=min(plan.n, most))
     rate = 1.25 if isinstance(plan.points, ArrayPoints) else 1.0  # variance falls as n^-rate
-    began = time.perf_counter()
+    began, warned = time.perf_counter(), worker.seconds_left < math.inf
     found = worker.run(plan, 0, count)
-    while True:
+    while plan.known is None and len(found) == count:
         seconds, steps = time.perf_counter() - began, sum(r.steps for r in found)
-        width = Summary.of(found).relative_half_width
-        if width <= rtol or plan.known is not None or len(found) < count:
-            return plan, found
-        if math.isnan(width) and (steps > _STEPS_IN_VAIN or plan.n > 2**20):
-            return plan, found
-        excess = _MOST_GROWTH if math.isnan(width) else _MARGIN * (width / rtol) ** 2
+        excess = _excess(plan, found, rtol, can_grow=2 * plan.n <= most)
+        if excess <= 1:
+            break
+        if not warned and (ahead := seconds * excess ** (1 / rate)) > _LONG_SECONDS:
+            warned = True
+            _log.warning(
+                f"gpu-raresim: rtol={rtol:g} may take about {ahead / 60:.2g} minutes. Pass "
+                "time_budget= to cap that."
+            )
         affordable = 0.8 * worker.seconds_left / seconds
-        growth = min(
-            2 ** math.ceil(math.log2(excess) / rate), _MOST_GROWTH, affordable, most / plan.n
-        )
-        # A small excess is cheaper to remove with more replications than by starting again.
+        # Replications can make up for an n that falls a little short, and they waste nothing.
+        doublings = (math.ceil if replications else round)(math.log2(excess) / rate)
+        growth = min(2**doublings, _MOST_GROWTH, affordable, most / plan.n)
         if growth >= 2 and (excess > 3 or replications):
-            n = plan.n << int(math.log2(growth))
-            plan = replace(plan, n=n, pilot_steps=plan.pilot_steps + steps)
-            began = time.perf_counter()
-            larger = worker.run(plan, 0, count)
-            if len(larger) < min(count, 10):  # the time ran out after all
-                wasted = sum(r.steps for r in larger) - steps
-                smaller = n >> int(math.log2(growth))
-                return replace(plan, n=smaller, pilot_steps=plan.pilot_steps + wasted), found
-            found = larger
+            larger = replace(plan, n=plan.n << int(math.log2(growth)))
+            began, count = time.perf_counter(), replications or REPLICATIONS
+            again = worker.run(larger, 0, count)
+            if len(again) < min(count, 10):  # the time ran out after all
+                wasted = sum(r.steps for r in again)
+                return replace(plan, pilot_steps=plan.pilot_steps + wasted), found
+            plan, found = replace(larger, pilot_steps=plan.pilot_steps + steps), again
             continue
         more = min(min(excess - 1, 16, affordable) * count, MAX_REPLICATIONS - count)
         if replications or more < 1:
-            return plan, found
+            break
         count += math.ceil(more)
         found += worker.run(plan, len(found), count - len(found))
+    return plan, found
+
+
+def _excess(plan: Plan, found: list[Replication], rtol: float, *, can_grow: bool) -> float:
+    """The factor by which the variance should yet fall; 1 if it is time to stop."""
+    width, steps = Summary.of(found).relative_half_width, sum(r.steps for r in found)
+    if not width < 1:
+        # The value may be 0, of which no share can be told.
+        in_vain = steps > _STEPS_IN_VAIN or plan.n * len(found) > 2**25
+        return 1 if in_vain else _MOST_GROWTH
+    if width > rtol:
+        return _MARGIN * (width / rtol) ** 2
+    # A narrow interval from a small run may only mean that the large errors have not shown yet.
+    cheap = can_grow and steps < _STEPS_IN_DOUBT and plan.n < _N_IN_DOUBT
+    if cheap and (width == 0 or unreliable(found, plan.n, weighted=plan.process().weighted)):
+        return _GROWTH_IN_DOUBT**1.25
+    return 1

@@ -14,7 +14,7 @@ from gpu_raresim._model import Hitting, JumpChain
 from gpu_raresim._points import Lattice, Points, Sobol
 
 _THOROUGH_N = 2**12
-"""For a smaller run, a fit that proves sound is not worth challenging."""
+"""For a smaller run, a fit that proves sound is not worth challenging or tuning."""
 _COMMON = math.log(0.02)
 _CAUTIOUS_POWERS = (0.7, 0.4, 0.1)
 _EXTRA_RISE, _MOST_GROWTH = 1.5, 3.0
@@ -54,7 +54,7 @@ def _method(contest: Contest, learner: Learner) -> Method:
     if process.hitting.score is not None and (contest.n >= _THOROUGH_N or not settled):
         contest.enter(_by_score(contest))
     if process.weighted or any(trial.log_mean > _COMMON for trial in contest.trials):
-        contest.enter(Direct())
+        contest.enter(Direct(), favoured=not process.weighted)
     winner = contest.winner()
     return winner.method if winner else _by_score(contest)
 
@@ -90,7 +90,8 @@ def _enter_fits(contest: Contest, learner: Learner) -> bool:
 
 def _branching(contest: Contest, fit: LearnedImportance) -> Method:
     """On a line, array-RQMC leaves little variance but where chains are sparse: near the target."""
-    if len(contest.pilot.process().fields) == 1 and not fit.timed and fit.log_probability < -3:
+    line = len(contest.pilot.process().fields) == 1 and not fit.timed
+    if line and contest.n >= _THOROUGH_N and fit.log_probability < -3:
         steeper = Branching(fit, power=round(1 - _EXTRA_RISE / fit.log_probability, 4))
         if contest.peak(steeper) < _MOST_GROWTH:
             return steeper

@@ -69,7 +69,7 @@ def _directions(process: Process, chains: Chains) -> Iterator[tuple[float, Float
     score, fields = process.score(chains), process.fields[:_MOST_PUSHED_FIELDS]
     if score is not None:
         yield _SCORE_SHARE, np.broadcast_to(score, size(chains))
-        if len(fields) > 4 or (len(fields) == 1 and np.array_equal(score, chains["x0"])):
+        if len(fields) > 4:
             return
     for name in fields:
         for sign in (1.0, -1.0):

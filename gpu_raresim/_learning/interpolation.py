@@ -35,9 +35,9 @@ class Interpolation:
     def fits(self) -> list[LearnedImportance]:
         """The fits that could be made, the most promising first."""
         process, clock = self._process, forms.clock(self._process)
-        # On a line, any way to the target passes all the states that matter.
+        # On a line, a quick way to the target passes the same states as a likely one.
         line = len(process.fields) + len(clock) == 1
-        generations = 8 if line else _GENERATIONS * self._effort / (1 + len(process.fields) // 4)
+        generations = 24 if line else _GENERATIONS * self._effort / (1 + len(process.fields) // 4)
         explored = explore(self._pilot, self._rng, int(generations))
         if explored is None:
             return []

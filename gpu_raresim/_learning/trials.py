@@ -71,12 +71,15 @@ class Contest:
         setup = Setup(self.pilot.process(), self.points_for(method), self._size)
         return float(populations(self.pilot, setup, method._simulator(setup)).max())
 
-    def enter(self, method: Method, points: Points | None = None) -> Trial:
+    def enter(
+        self, method: Method, points: Points | None = None, *, favoured: bool = False
+    ) -> Trial:
+        """Run a trial. A `favoured` one counts as the earliest."""
         trial = Trial.run(self.pilot, method, points or self.points_for(method), self._size)
         larger = min(self.n, _SIZES[1], 8 * self._size)
         if not self.trials and 0 < trial.steps < _CHEAP and larger > self._size:
             self._size, trial = larger, Trial.run(self.pilot, method, trial.points, larger)
-        self.trials.append(trial)
+        self.trials.insert(0 if favoured else len(self.trials), trial)
         return trial
 
     def winner(self) -> Trial | None:
