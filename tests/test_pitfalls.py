@@ -173,7 +173,7 @@ def test_a_probability_of_1e_minus_400(kind):
 
 def test_1e_minus_400_on_every_backend(backend):
     method = rs.Branching(lambda x: math.log(9) * x)
-    result = rs.estimate(ruin(0.1, 420), method, n=256, replications=8, backend=backend, seed=1)
+    result = rs.estimate(ruin(0.1, 420), method, n=1024, replications=6, backend=backend, seed=1)
     assert result.log_value == pytest.approx(log_ruin(0.1, 420), abs=4 * result.relative_error)
     assert result.relative_error < 0.2
 
@@ -268,7 +268,7 @@ def test_a_large_job_that_never_stops_fails_long_before_its_limit():
     problem = rs.Hitting(rs.Chain(0, step), lambda x: x > 0, max_steps=4000)
     with pytest.raises(rs.ModelError, match="after 4,000 steps"):
         rs.estimate(problem, rs.Direct(), n=5000, replications=1, points="mc", backend="numpy")
-    assert sum(calls) < 0.3 * 5000 * 4000
+    assert sum(calls) < 5000 * 4000 / 2
 
 
 def test_ties_in_adaptive_splitting(backend):

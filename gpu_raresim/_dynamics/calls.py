@@ -47,16 +47,14 @@ class State:
             got = "None (is a return missing?)" if value is None else type(value).__name__
             raise ModelError(f"{name} must give numbers or bools, one per chain; it gave {got}.")
         value = np.asarray(value)
-        if value.ndim and (isinstance(self.fields[0], Tracer) or value.shape != self.shape):
+        if value.ndim and (
+            isinstance(self.fields[0], Tracer) or value.shape != self.fields[0].shape
+        ):
             raise ModelError(
                 f"{name} must give one value per chain, but gave an array of shape {value.shape}. "
                 "Work elementwise, and take the uniforms one at a time: u[0], u[1], ..."
             )
         return value
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*map(np.shape, self.fields))
 
     def test(self, name: str, function: Callable[[Any], Any]) -> Any:
         """Evaluate a condition."""

@@ -76,7 +76,11 @@ def _try_steps(process: Process) -> None:
         u = rng.uniform(0.001, 0.999, (process.uniforms, count))
         before = _states(generators)
         first, again = (_evaluate(process, chain, u.copy()) for _ in range(2))
-        if _states(generators) != before or not _agree(first, again, slice(None)):
+        # Another thread may draw now and then; a model that draws does so on every call.
+        drew = _states(generators) != before and all(
+            _draws(process, chain, u, generators) for _ in range(20)
+        )
+        if drew or not _agree(first, again, slice(None)):
             raise ModelError(
                 "The model draws random numbers of its own (np.random, a Generator or random), or "
                 "keeps state between calls. Take every draw from u: rs.dist.normal(u[0]), and so "
@@ -96,12 +100,15 @@ def _try_steps(process: Process) -> None:
         chain = {name: np.broadcast_to(first[name], count)[going] for name in process.columns}
 
 
+def _draws(process: Process, chain: Columns, u: Any, generators: list[Any]) -> bool:
+    before = _states(generators)
+    _evaluate(process, chain, u.copy())
+    return _states(generators) != before
+
+
 def _agree(whole: dict[str, Any], part: dict[str, Any], where: slice) -> bool:
-    return all(
-        np.allclose(value[where] if np.ndim(value) else value, part[name], 1e-9, 1e-12, True)
-        for name, value in whole.items()
-        if name in part
-    )
+    pairs = ((v[where] if np.ndim(v) else v, part[k]) for k, v in whole.items() if k in part)
+    return all(np.all(a == b) or np.allclose(a, b, 1e-9, 1e-12, True) for a, b in pairs)
 
 
 def _generators(thing: Any, seen: set[int], depth: int) -> Iterator[Any]:

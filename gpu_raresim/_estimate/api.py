@@ -74,10 +74,12 @@ def estimate(
     entrance = _checks.whole("entrance", 1000 if entrance is True else entrance or 0, 0)
     if entrance and not isinstance(problem, Hitting):
         raise InputError("entrance needs an rs.Hitting problem; leave it out.")
-    where: dict[str, Any] = {"backend": backend, "threads": threads, "device": device}
-    plan = worker.call(partial(prepare, problem, method, n=n, points=points, seed=seed, **where))
-    count = replications or DEFAULT_REPLICATIONS
-    plan, notes = replace(plan, samples=math.ceil(entrance / count)), []
+    count, notes = replications or DEFAULT_REPLICATIONS, []
+    options: dict[str, Any] = {"backend": backend, "threads": threads, "device": device}
+    options |= {"n": n, "points": points, "seed": seed, "samples": math.ceil(entrance / count)}
+    if rtol is not None and n is None:
+        options["n"] = tolerance.likely_n(rtol)
+    plan = worker.call(partial(prepare, problem, method, **options))
     if rtol is None:
         found = worker.run(plan, 0, count)
         if len(found) < count:
@@ -94,13 +96,13 @@ def estimate(
                 "time_budget or more replications, or ask for a looser rtol."
             )
     result = summarise(plan, found, 0.0)
-    if result.log_value == -math.inf and len(result.levels) == 1:
+    if result.levels and [row for row in result.levels if not row.survivors] == [result.levels[-1]]:
         notes += worker.call(partial(_how_far, plan))
     return replace(result, warnings=result.warnings + notes, seconds=time.perf_counter() - began)
 
 
 def _how_far(plan: Plan) -> list[str]:
-    """After a run without levels found nothing, name the level where the way ends."""
+    """After no chain got to the target, name the level where the way ends."""
     if getattr(plan.problem, "score", None) is None:
         return []
     profile = Pilot(plan.problem, plan.placement.open(), plan.seed).profile(plan.method.biasing)

@@ -4,6 +4,7 @@ import math
 import secrets
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from gpu_raresim._estimate.placement import Placement, largest_n
 from gpu_raresim._learning import choose
 from gpu_raresim._methods import Direct, Method, Pilot, Replication, Setup, Simulator, replicate
 from gpu_raresim._methods.runner import REAL
-from gpu_raresim._model import Hitting, Problem
+from gpu_raresim._model import Hitting, Layout, Problem
 from gpu_raresim._points import Points, resolve
 from gpu_raresim._points.sets import ArrayPoints
 from gpu_raresim._results import Result, Summary
@@ -42,15 +43,27 @@ class Plan:
     samples: int = 0  # states to keep per level and replication
     timer: str | None = None
     known: float | None = None  # the answer, where no step is needed to find it
+    layout: Layout | None = None  # the state's settled types, which spares probing the model again
+    unguided: bool = False  # the user left the method, the points and the sort key to the pilots
 
     @property
     def backend(self) -> str:
         return self.placement.name
 
     def process(self) -> Process:
-        return build_process(self.problem, self.method.biasing, self.timer)
+        if self.layout is None:
+            return build_process(self.problem, self.method.biasing, self.timer)
+        return Process(self.problem, self.layout, self.method.biasing, self.timer)
 
     def simulator(self) -> Simulator:
+        return self._simulator
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_simulator"}
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        """Kept, so that its programs are traced only once."""
         return self.method._simulator(Setup(self.process(), self.points, self.n, self.samples))
 
     def largest_n(self, backend: Backend, most: int) -> int:
@@ -62,7 +75,7 @@ class Plan:
         return largest_n(shape_of, backend, most)
 
 
-def _draft(problem: Any, method: Any, n: Any, points: Any) -> tuple[Plan, Simulator]:
+def _draft(problem: Any, method: Any, n: Any, points: Any) -> Plan:
     """Check the arguments and the model. Without a method, the draft has the simplest one."""
     if not isinstance(problem, Problem):
         hint = " Call it first: rs.catalog.ou(), say." if callable(problem) else ""
@@ -80,13 +93,12 @@ def _draft(problem: Any, method: Any, n: Any, points: Any) -> tuple[Plan, Simula
     if isinstance(problem, Hitting):
         inside = process.in_target(process.starts()).all()
         known = 1.0 if inside else 0.0 if problem.horizon == 0 else None
-    plan = Plan(problem, method, points, n, 0, Placement(), known=known)
-    return plan, method._simulator(Setup(process, points, n))
+    return Plan(problem, method, points, n, 0, Placement(), known=known, layout=process.layout)
 
 
 def check(problem: Any, method: Any = None, *, n: Any = None, points: Any = None) -> int:
     """Refuse bad input without simulating. Returns about how many bytes one replication takes."""
-    shape = _draft(problem, method, n, points)[1].shape
+    shape = _draft(problem, method, n, points).simulator().shape
     return shape.capacity * (8 * shape.columns * (2 + shape.branches) + 24)
 
 
@@ -104,32 +116,35 @@ def prepare(
     seed: Any = None,
     threads: int | None = None,
     device: int | None = None,
+    samples: int = 0,
 ) -> Plan:
     """Check everything, pick the backend, and let pilots make the choices that are left open."""
     wanted, seed = Placement(backend, threads, device), checked_seed(seed)
-    draft, sketch = _draft(problem, method, n, points)
+    draft = _draft(problem, method, n, points)
+    draft = replace(draft, unguided=method is None and points is None and not problem.sort_key)
 
     def settle(placement: Placement, notes: list[str]) -> Plan:
         opened = placement.open()
-        plan = replace(draft, seed=seed, placement=placement, notes=tuple(notes))
+        plan = replace(draft, seed=seed, placement=placement, notes=tuple(notes), samples=samples)
         if plan.known is not None:
             return plan
-        _admit(plan, sketch, opened)
+        _admit(plan, opened)
         pilot = Pilot(problem, opened, seed)
         if method is None:
             chosen, best = choose(pilot, plan.n, None if points is None else plan.points)
-            plan = replace(plan, method=chosen, points=best)
         else:
-            plan = replace(plan, method=method._tuned(pilot))
-        if pilot.steps:
-            _admit(plan, plan.simulator(), opened)
-        return replace(plan, pilot_steps=pilot.steps)
+            chosen, best = method._tuned(pilot), plan.points
+        if pilot.steps or (chosen, best) != (plan.method, plan.points):
+            plan = replace(plan, method=chosen, points=best, pilot_steps=pilot.steps)
+            _admit(plan, opened)
+        return plan
 
     return wanted.first_that_works(settle)
 
 
-def _admit(plan: Plan, simulator: Simulator, backend: Backend) -> None:
+def _admit(plan: Plan, backend: Backend) -> None:
     """Refuse, before any work, a job that the backend cannot compile or hold."""
+    simulator = plan.simulator()
     if backend.name != "numpy":
         for program in simulator.programs:
             lower(program)
@@ -157,7 +172,7 @@ def summarise(plan: Plan, replications: Sequence[Replication], seconds: float) -
     stderr, half_width, warnings = 0.0, 0.0, list(plan.notes)
     if plan.known is None:
         stderr, half_width = summary.stderr, summary.half_width
-        array = isinstance(plan.points, ArrayPoints)
+        array = isinstance(plan.points, ArrayPoints) and not plan.unguided
         warnings += plan.method._caveats()
         warnings += diagnose(replications, levels, plan.n, weighted=process.weighted, array=array)
     return Result(

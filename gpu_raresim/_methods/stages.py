@@ -96,7 +96,9 @@ class Stages:
         rest = wide.ONE
         if self._log_importance:
             log = self._process.log_importance(self._log_importance, chain, folds & ~hit)
-            importance = wide.near_exp2(np.where(hit, 0.0, np.clip(log, -1e6, 1e6) * LOG2_E))
+            # The function is known only up to a constant, so early hits are judged by it too.
+            done = np.isnan(s.params["level"]) | np.isnan(log)
+            importance = wide.near_exp2(np.where(done, 0.0, np.clip(log, -1e6, 1e6) * LOG2_E))
             whole, rest = wide.product(whole, importance), wide.reciprocal(importance)
         chain["weight"] = np.where(folds, whole, chain["weight"])
         chain["ratio"] = np.where(folds, rest, chain["ratio"])

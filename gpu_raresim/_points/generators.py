@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from itertools import count, islice
 
 import numpy as np
 
@@ -69,10 +70,10 @@ def _direction_numbers(dimensions: int) -> Words:
 @cache
 def kronecker(uniforms: int, axes: int) -> Words:
     """Multiples of quadratic irrationals, which are even for any count: first the golden ratio."""
-    radicands = [k for k in range(2, 20_000) if all(k % p for p in range(2, math.isqrt(k) + 1))]
-    radicands.remove(5)
+    primes = (k for k in count(2) if all(k % p for p in range(2, math.isqrt(k) + 1)))
+    radicands = islice((p for p in primes if p != 5), uniforms * axes - 1)
     golden = (math.isqrt(5 << 128) - (1 << 64)) // 2
-    steps = [golden, *(math.isqrt(k << 128) for k in radicands[: uniforms * axes - 1])]
+    steps = [golden, *(math.isqrt(k << 128) for k in radicands)]
     table = none(uniforms)
     for m in range(1, BITS):
         for axis in range(axes):

@@ -40,8 +40,8 @@ def advance(
         move = program.rule(seen)
     except IndexError as error:
         raise ModelError(
-            f"The model looked outside a table: {error}\n  {user_line(error)}\nMake the table cover "
-            "every state, those in the target and at stop too, or use np.take(..., mode='clip')."
+            f"The model looked outside a table: {error}\n  {user_line(error)}\nMake it cover every "
+            "state, those in the target and at stop too, or use np.take(..., mode='clip')."
         ) from error
     moved = np.empty_like(words)
     for row, (name, dtype) in zip(moved, program.outputs.items(), strict=True):

@@ -1,0 +1,64 @@
+"""The shape of the package: what it imports, and in which direction."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import gpu_raresim as rs
+
+PACKAGE = Path(rs.__file__).parent
+LAYERS = [
+    {"_errors"},
+    {"_checks", "_installation"},
+    {"_model", "_cluster"},
+    {"_tracing"},
+    {"_numerics", "dist"},
+    {"_backends", "catalog", "_dynamics"},
+    {"_engine", "_points"},
+    {"_methods"},
+    {"_results"},
+    {"_learning"},
+    {"_estimate"},
+    {"_specs"},
+    {"_studies"},
+    {"plot"},
+    {"_cli"},
+    {"__init__", "__main__"},
+]
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("gpu_raresim"):
+            for alias in node.names:
+                yield f"{node.module}.{alias.name}".split(".")[1]
+
+
+def test_imports_run_one_way():
+    height = {part: level for level, parts in enumerate(LAYERS) for part in parts}
+    wrong = set()
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for part in set(imported_parts(path)) - {own}:
+            if height.get(part, len(LAYERS)) >= height[own]:
+                wrong.add((str(path.relative_to(PACKAGE)), part))
+    assert not wrong
+
+
+def test_methods_know_no_backend():
+    for path in (PACKAGE / "_methods").glob("*.py"):
+        assert "_backends" not in set(imported_parts(path)), path
+
+
+def test_importing_loads_no_extra():
+    code = "import sys, gpu_raresim; gpu_raresim.study; gpu_raresim.plot; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"cupy", "cuda", "matplotlib", "distributed", "ziglang"} & set(loaded)
+
+
+def test_every_public_name_exists_and_is_in_the_reference():
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in rs.__all__:
+        assert getattr(rs, name).__doc__
+        assert f"`{name}" in reference or f"`rs.{name}" in reference, name
