@@ -5,19 +5,27 @@
 
 constexpr u32 RS_SORT_TILE = 2048;
 
-RS_FN u32 rs_passes_done(const RsPlan* plan, u32 position, u32 pass) {
-    for (u32 earlier = 0; earlier < position; ++earlier) pass += rs_passes(plan->bits[earlier]);
-    return pass;
+struct RsPass {
+    RsChunk chunk;  // empty if the pass is not needed
+    RsDigit digit;
+    u32 bits, done;  // the width of the codes, and the passes that this step has made before
+};
+
+RS_FN RsPass rs_pass(const RsPool& pool, u32 position, u32 pass) {
+    const RsChunk chunk = rs_moved_chunk(pool);
+    if (chunk.begin == chunk.end || pass >= rs_passes(pool.plan->bits[position])) return RsPass{};
+    const u32* bits = pool.plan->bits;
+    u32 done = pass;
+    for (u32 earlier = 0; earlier < position; ++earlier) done += rs_passes(bits[earlier]);
+    return RsPass{chunk, rs_digit_of_pass(bits[position], pass), bits[position], done};
 }
 
 // Count each block's digits. For the very first pass rs_advance has done so.
 RS_KERNEL rs_count_digits(RS_POOL_PARAMETERS, u32* histograms, u32 position, u32 pass) {
     __shared__ u32 counts[RS_BINS];
     const RsPool pool = RS_POOL;
-    const RsChunk chunk = rs_moved_chunk(pool);
-    if (chunk.begin == chunk.end || pass >= rs_passes(pool.plan->bits[position])) return;
-    const u32 bits = pool.plan->bits[position], done = rs_passes_done(pool.plan, position, pass);
-    const RsDigit digit = rs_digit_of_pass(bits, pass);
+    const auto [chunk, digit, bits, done] = rs_pass(pool, position, pass);
+    if (chunk.begin == chunk.end) return;
     u32* codes = rs_list(pool, RS_LIST_CODES + pass % 2);
     counts[threadIdx.x] = 0;
     __syncthreads();
@@ -63,10 +71,8 @@ RS_KERNEL rs_scatter(RS_POOL_PARAMETERS, u32* histograms, u32 position, u32 pass
     __shared__ u32 counters[RS_WARPS * RS_BINS], tile_to_list[RS_BINS];
     __shared__ u64 warp_totals[RS_WARPS];
     const RsPool pool = RS_POOL;
-    const RsChunk chunk = rs_moved_chunk(pool);
-    if (chunk.begin == chunk.end || pass >= rs_passes(pool.plan->bits[position])) return;
-    const u32 bits = pool.plan->bits[position], done = rs_passes_done(pool.plan, position, pass);
-    const RsDigit digit = rs_digit_of_pass(bits, pass);
+    const auto [chunk, digit, bits, done] = rs_pass(pool, position, pass);
+    if (chunk.begin == chunk.end) return;
     const bool codes_needed_again = pass + 1 < rs_passes(bits);
     const u32* codes_in = rs_list(pool, RS_LIST_CODES + pass % 2);
     const u32* order_in = rs_permutation(pool, rs_order_list(done));

@@ -1,6 +1,6 @@
 """NVRTC compiles the kernels, for every catalog model and method, without spilling registers.
 
-The whole matrix of programs, kernels and architectures takes about a quarter of an hour of CPU
+The whole matrix of programs, kernels and architectures takes a quarter of an hour or more of CPU
 time, so it runs only with RARESIM_ALL_KERNELS=1. Otherwise each program is checked in full by the
 front end and has rs_advance built for one architecture, and a few are built whole for all.
 """
@@ -57,7 +57,7 @@ def sources_of(problem, method):
             plan = prepare(problem, method, n=64, seed=1, backend=recorder)
             programs = [*dict.fromkeys(recorder.programs), *plan.simulator().programs]
         else:
-            programs = _draft(problem, method, 64, None)[1].programs
+            programs = _draft(problem, method, 64, None).simulator().programs
     return list(dict.fromkeys(specialise(program).source for program in programs))
 
 
@@ -77,9 +77,9 @@ def test_catalog_model_with_every_method(name):
     problem = getattr(rs.catalog, name)()
     wide = len(build_process(problem, None).fields) > 8
     methods = [method() for method in METHODS] + [None] * EVERYTHING
-    sources = {source for method in methods for source in sources_of(problem, method)}
-    assert sources
-    for source in sources:
+    by_method = [sources_of(problem, method) for method in methods]
+    assert all(by_method) if name == "ou" else any(by_method)
+    for source in set().union(*by_method):
         if EVERYTHING:
             for architecture in ARCHITECTURES:
                 assert_fits(compiled(source, architecture), kernels.PROGRAM, wide)
@@ -102,7 +102,7 @@ def test_model_of_eight_fields(architecture):
 
     chain = rs.Chain(start=(0.0,) * 8, step=step, uniforms=2)
     problem = rs.Hitting(chain, lambda x: sum(x) > 30, lambda x: sum(x) < -1, score=sum)
-    stage = _draft(problem, rs.FixedEffort([10, 20]), 64, None)[1].programs[0]
+    stage = _draft(problem, rs.FixedEffort([10, 20]), 64, None).simulator().programs[0]
     assert_fits(compiled(specialise(stage).source, architecture), kernels.PROGRAM)
 
 
@@ -118,7 +118,7 @@ def test_most_keys(order, points):
 
 def test_arguments_have_the_kernels_names_and_order():
     """PTX gives only sizes, so it would not show two swapped pointers."""
-    program = _draft(rs.catalog.ou(), rs.Direct(), 64, None)[1].programs[0]
+    program = _draft(rs.catalog.ou(), rs.Direct(), 64, None).simulator().programs[0]
     text = engine_source() + specialise(program).source
     pool = re.search(r"#define RS_POOL_PARAMETERS((?:.*\\\n)+.*)", text)[1].replace("\\", "")
     for name, signature in (kernels.ENGINE | kernels.PROGRAM).items():
