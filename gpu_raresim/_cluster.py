@@ -19,6 +19,7 @@ from gpu_raresim._installation import optional, own_modules, version
 _CONNECT_SECONDS = 10
 # Chunks handed to the scheduler at once: enough for any cluster, and few enough to hold.
 _MOST_PENDING = 4096
+_SCHEDULER_LOST = "The scheduler went away or cancelled the work. Check it, and run again."
 _log = logging.getLogger("gpu_raresim")
 _pickling = threading.Lock()
 
@@ -44,6 +45,8 @@ def spread(
 
         def submit(count: int) -> None:
             for index, chunk in itertools.islice(waiting, count):
+                if client.status != "running":
+                    raise BackendError(_SCHEDULER_LOST)
                 future = client.submit(
                     _call, shipped, version(), chunk, key=f"{job}-{index}", priority=-index
                 )
@@ -74,10 +77,10 @@ def _result(future: Any) -> Any:
             "The same task killed several workers, most likely for lack of memory. "
             "Give each worker more memory and one Dask thread, or lower n."
         ) from error
-    except CancelledError as error:
-        raise BackendError(
-            "The scheduler went away or cancelled the work. Check it, and run again."
-        ) from error
+    except (CancelledError, OSError) as error:
+        if future.status == "error":  # the function's own
+            raise
+        raise BackendError(_SCHEDULER_LOST) from error
 
 
 @contextmanager

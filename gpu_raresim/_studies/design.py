@@ -22,7 +22,7 @@ from gpu_raresim._specs import choices, notation
 from gpu_raresim._specs.model_files import ModelFiles
 from gpu_raresim._studies.fingerprint import digest, fingerprint
 
-MAX_CELLS, MAX_REPLICATIONS = 10_000, 10_000_000
+MAX_CELLS, MAX_REPLICATIONS = 10_000, 2_000_000
 DEFAULTS: dict[str, Any] = {
     "methods": "auto",
     "points": ("mc", "sobol"),
@@ -94,7 +94,7 @@ class Design:
         sizes = notation.sizes(settings["n"])
         replications = notation.count("replications", settings["replications"], 2)
         seed = notation.count("seed", settings["seed"], 0, 2**64 - 1)
-        backend, batch = Placement(settings["backend"]).name, settings["batch"]
+        backend, batch = Placement(str(settings["backend"]).strip().lower()).name, settings["batch"]
         batch = None if batch is None else notation.count("batch", batch)
         title = _label("title", settings["title"])
         series = list(itertools.islice(_series(settings, files), MAX_CELLS // len(sizes) + 1))
@@ -204,6 +204,7 @@ def _spell(table: dict[str, Any], number: int) -> str:
 
 
 def _label(name: str, text: Any) -> str:
-    if not isinstance(text, str) or any(unicodedata.category(c) in ("Cc", "Cs") for c in text):
+    printable = isinstance(text, str) and not {"Cc", "Cs"} & set(map(unicodedata.category, text))
+    if not printable or not text.strip():
         raise InputError(f"{name} must be one line of text; got {text!r}.")
     return unicodedata.normalize("NFC", text.strip())

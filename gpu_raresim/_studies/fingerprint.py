@@ -177,10 +177,11 @@ def _function_parts(function: FunctionType, is_own: Callable[[Any], bool]) -> It
     for cell in function.__closure__ or ():
         with suppress(ValueError):
             yield cell.cell_contents
+    yield function.__code__
     if not is_own(function.__module__):
         yield from (function.__module__, function.__qualname__)
         return
-    yield from (function.__code__, function.__defaults__, function.__kwdefaults__, vars(function))
+    yield from (function.__defaults__, function.__kwdefaults__, vars(function))
     codes = [function.__code__]
     for code in codes:
         codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]

@@ -29,8 +29,8 @@ def rows(series: Series) -> list[list[str]]:
                 spell_size(point.n),
                 str(point.replications),
                 magnitude(record["mean"], record["log_mean"], 7),
-                _number(100 * point.summary.relative_half_width, ".2g", "%"),
-                _number(100 * record["error"] / (point.exact or math.nan), "+.2g", "%"),
+                _percent(point.summary.relative_half_width),
+                _percent(record["error"] / abs(point.exact or math.nan), "+"),
                 *("-" if math.isnan(log) else magnitude(exp(log), log, 3) for log in logs),
                 _number(record["reduction"], ",.0f" if 100 <= record["reduction"] < 1e6 else ".3g"),
                 _number(point.seconds, ".3g"),
@@ -41,6 +41,10 @@ def rows(series: Series) -> list[list[str]]:
 
 def _number(value: float, style: str, unit: str = "") -> str:
     return "-" if math.isnan(value) else f"{value:{style}}{unit}"
+
+
+def _percent(share: float, sign: str = "") -> str:
+    return _number(100 * share, sign + (".0f" if 0.1 <= abs(share) < 1e3 else ".2g"), "%")
 
 
 def rate_line(series: Series) -> str:

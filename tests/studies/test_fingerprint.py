@@ -5,7 +5,7 @@ import pytest
 
 import gpu_raresim as rs
 from gpu_raresim._specs.model_files import ModelFiles
-from gpu_raresim._studies.fingerprint import fingerprint
+from gpu_raresim._studies.fingerprint import digest, fingerprint
 from tests.studies.helpers import start
 
 MODEL = """
@@ -85,3 +85,9 @@ def test_catalog_problems_differ_by_parameter_and_not_by_step_limit():
     assert len(set(map(fingerprint, problems))) == len(problems)
     longer = dataclasses.replace(rs.catalog.ou(), max_steps=10**7)
     assert fingerprint(longer) == fingerprint(rs.catalog.ou(m=5))
+
+
+def test_a_method_shows_which_function_it_was_given():
+    scores = [rs.catalog.tandem(score=name).score for name in ("h2", "h3", "h3")]
+    h2, h3, again = (digest(rs.Branching(score)) for score in scores)
+    assert h2 != h3 == again

@@ -1,0 +1,32 @@
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from gpu_raresim._cli import main
+
+ROOT = Path(__file__).parents[2]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+
+
+@pytest.mark.parametrize("image", ["cpu", "cuda"])
+def test_an_image_installs_real_extras_from_a_whole_context(image):
+    text = (ROOT / f"docker/{image}.Dockerfile").read_text()
+    extras = re.search(r"/source\[(.*?)\]", text.replace("${CUDA}", "13"))[1].split(",")
+    assert set(extras) <= set(PROJECT["project"]["optional-dependencies"])
+    wheel = PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]
+    needed = {PROJECT["project"]["readme"], *wheel["packages"], *wheel["force-include"]}
+    assert needed <= set(re.findall(r"(?m)^!(.*)", (ROOT / ".dockerignore").read_text()))
+
+
+@pytest.mark.parametrize(
+    ("file", "pattern"),
+    [("slurm.sbatch", r"srun raresim (.*)"), ("kubernetes.yaml", r"args: \[(.*)\]")],
+)
+def test_a_job_file_gives_a_valid_command(file, pattern, spec, monkeypatch, capsys):
+    command = re.search(pattern, (ROOT / "docker" / file).read_text())[1].replace(",", "")
+    monkeypatch.chdir(spec.parent)
+    main([*shlex.split(re.sub(r"\$[^/]*", "0", command)), "--dry-run"])
+    assert "2 tasks to run" in capsys.readouterr().out
