@@ -8,7 +8,7 @@ EXPORT u32 rs_advance(const u64* RS_RESTRICT data, const Chunk* call) {
     constexpr int RANK = RS_COLUMNS + RS_UNIFORMS, SHARED = 3 + RS_PARAMS;
     const Chunk chunk = *call;
     u64 shared[SHARED];
-    // Compilers take as many chains at once as a vector holds of the loop's narrowest type. Four
+    // GCC takes as many chains at once as a vector holds of the loop's narrowest type. Four
     // vectors of doubles hide the latency of a rule; for a long one, two save compile time.
 #if RS_LONG_RULE
     u32 any_failed = 0;
@@ -18,6 +18,9 @@ EXPORT u32 rs_advance(const u64* RS_RESTRICT data, const Chunk* call) {
     EACH(j, SHARED) shared[j] = chunk.shared[j];
 
     const u64 count = chunk.count / LANES * LANES;
+#ifdef __clang__
+#pragma clang loop interleave_count(2)
+#endif
     INDEPENDENT_ITERATIONS
     for (u64 i = 0; i < count; ++i) {
         u64 in[RANK + 1 + SHARED], out[RS_COLUMNS + RS_KEYS + 1];

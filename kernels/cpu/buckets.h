@@ -11,8 +11,8 @@ class BucketStep {
     const LargeScratch& large;
     Digit top;
     u32 buckets;
-    bool recodes;  // a lone column that is its own key gives its codes again for less than they
-                   // cost to move
+    // A lone column that is its own key gives its codes again for less than they cost to move.
+    bool recodes;
 
   public:
     explicit BucketStep(Step& step) : step(step), job(step.job), large(step.large) {
