@@ -15,7 +15,7 @@ from gpu_raresim._points import Lattice, Points, Sobol
 
 _THOROUGH_N = 2**12
 """For a smaller run, a fit that proves sound is not worth challenging or tuning."""
-_COMMON = math.log(0.02)
+_COMMON, _FORECAST_ERROR = math.log(0.02), 0.7
 _CAUTIOUS_POWERS = (0.7, 0.4, 0.1)
 _EXTRA_RISE, _MOST_GROWTH = 1.5, 3.0
 _MOST_READS_PER_STEP = 24
@@ -43,15 +43,18 @@ def best_fit(contest: Contest, learner: Learner) -> LearnedImportance | None:
 
 def _method(contest: Contest, learner: Learner) -> Method:
     process = contest.pilot.process()
-    if learner.exact and not process.time_limit:
-        return _honest_sampling(contest, learner.exact)
+    exact = None if process.time_limit else learner.exact
+    if exact and (sampling := _honest_sampling(contest, exact)):
+        return sampling
     if not learner.exact and "failure" in _kinds_of_jumps(process):
         # In a large, highly reliable system no splitting gets anywhere, and this is all it takes.
         trial = contest.enter(Direct(biasing=BalancedBiasing()))
         if trial.sound and trial.error < 0.02:
             return trial.method
     settled = _enter_fits(contest, learner)
-    if process.hitting.score is not None and (contest.n >= _THOROUGH_N or not settled):
+    # On a line, no score can know more than a fit that has proved sound.
+    challenge = not settled or (contest.n >= _THOROUGH_N and not _is_line(process))
+    if challenge and process.hitting.score is not None:
         contest.enter(_by_score(contest))
     if process.weighted or any(trial.log_mean > _COMMON for trial in contest.trials):
         contest.enter(Direct(), favoured=not process.weighted)
@@ -90,12 +93,16 @@ def _enter_fits(contest: Contest, learner: Learner) -> bool:
 
 def _branching(contest: Contest, fit: LearnedImportance) -> Method:
     """On a line, array-RQMC leaves little variance but where chains are sparse: near the target."""
-    line = len(contest.pilot.process().fields) == 1 and not fit.timed
+    line = _is_line(contest.pilot.process())
     if line and contest.n >= _THOROUGH_N and fit.log_probability < -3:
         steeper = Branching(fit, power=round(1 - _EXTRA_RISE / fit.log_probability, 4))
         if contest.peak(steeper) < _MOST_GROWTH:
             return steeper
     return Branching(fit)
+
+
+def _is_line(process: Process) -> bool:
+    return len(process.columns) == 1
 
 
 def _kinds_of_jumps(process: Process) -> list[str | None]:
@@ -107,18 +114,20 @@ def _kinds_of_jumps(process: Process) -> list[str | None]:
 
 
 def _as_forecast(trial: Trial, fit: LearnedImportance) -> bool:
-    return trial.sound and abs(trial.log_mean - fit.log_probability) < 0.7
+    return trial.sound and abs(trial.log_mean - fit.log_probability) < _FORECAST_ERROR
 
 
-def _honest_sampling(contest: Contest, fit: LearnedImportance) -> Method:
+def _honest_sampling(contest: Contest, fit: LearnedImportance) -> Method | None:
     """Importance sampling by an exact fit, blunted until its error shows in the replications.
 
     At full strength all paths but very rare ones have the same weight, and the interval, which
-    knows nothing of those, is too narrow.
+    knows nothing of those, is too narrow. None if the fit turns out not to be exact.
     """
     methods = [Direct(biasing=ImportanceBiasing(fit, p)) for p in (_power(fit), *_CAUTIOUS_POWERS)]
     for method in methods:
         trial = Trial.run(contest.pilot, method, contest.points_for(method), min(contest.n, 64))
+        if not abs(trial.log_mean - fit.log_probability) < _FORECAST_ERROR:
+            return None
         if trial.error > 1e-9:
             return method
     return methods[0]
@@ -136,7 +145,8 @@ def _points_for_mean(contest: Contest) -> Points:
         return Sobol()
     with np.errstate(all="ignore"):
         keys = Setup(process, batched, 1).keys(process.starts(), matters=False)
-    for points in [batched, Sobol()] if len(keys) > 1 else [Sobol(), Lattice()]:
+    rivals: list[Points] = [batched, Sobol()] if len(keys) > 1 else [Sobol(), Lattice()]
+    for points in rivals:
         contest.enter(Direct(), points)
     winner = contest.winner()
     return winner.points if winner else Sobol()

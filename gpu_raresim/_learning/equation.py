@@ -55,7 +55,7 @@ class NodeChain:
         self._visited, self._roughness = visitors > 0, self._form.roughness()
 
     def _by_node(self, terms: Floats) -> Floats:
-        return np.bincount(self._owner, terms, self._form.size)
+        return linear.sums(self._owner, terms, self._form.size)
 
     def _ratios(self, log_h: Floats, floor: float) -> tuple[Floats, Floats]:
         """For each node, E h(next) / h; and each successor's term in that."""
@@ -119,7 +119,7 @@ def refine(tables: Sequence[Table], moves: Transitions) -> list[Table] | None:
     for _ in range(_MOST_REFINEMENTS):
         log_h = here @ entries
         terms = moves.probability * np.exp(np.minimum(ahead @ entries - log_h[parent], 30))
-        ratio = np.bincount(parent, terms, count) + moves.hit * np.exp(np.minimum(-log_h, 300))
+        ratio = linear.sums(parent, terms, count) + moves.hit * np.exp(np.minimum(-log_h, 300))
         ratio += np.exp(np.minimum(log_h[0] - _FLOOR - log_h, 3))
         onward = linear.by_rows(terms, np.arange(len(parent)), starts, len(parent)) @ ahead
         system = gather @ (linear.diagonal(ratio) @ here - onward)

@@ -53,7 +53,8 @@ def explore(pilot: Pilot, rng: np.random.Generator, generations: int) -> Explora
             records = np.maximum(records, farthest)
             if generation > last_record + _PATIENCE:
                 break
-        shares = sum(s * _tail_shares(v, log_weight, eager=not first_hit) for s, v in directions)
+        pushes = [s * _tail_shares(v, log_weight, eager=not first_hit) for s, v in directions]
+        shares = np.sum(pushes, axis=0)
         order = np.argsort(directions[0][1], kind="stable")
         picked = order[systematic(shares[order], _SCOUTS, rng)]
         scouts = select(children, picked)

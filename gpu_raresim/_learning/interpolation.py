@@ -9,7 +9,15 @@ from gpu_raresim._learning import following, forms, regression
 from gpu_raresim._learning.design import Form
 from gpu_raresim._learning.equation import NodeChain, Transitions, refine
 from gpu_raresim._learning.exploration import explore, systematic
-from gpu_raresim._learning.fit import LEFT, SCORE, Axis, LearnedImportance, Source, Table
+from gpu_raresim._learning.fit import (
+    LEFT,
+    SCORE,
+    Axis,
+    Coordinates,
+    LearnedImportance,
+    Source,
+    Table,
+)
 from gpu_raresim._learning.successors import Chains, join, select, size, successors
 from gpu_raresim._methods import Pilot
 from gpu_raresim._points import Points
@@ -120,9 +128,9 @@ class Interpolation:
         """Mend what small errors add up to along a path: a drift with the fit, and with time."""
         (table,), process = fit.tables, self._process
         visited, log_outcomes, _ = self._outcomes(fit, length)
-        at = {"fit": fit.on(process, visited), LEFT: process.left(visited)}
+        at: Coordinates = {"fit": fit.on(process, visited), LEFT: process.left(visited)}
         # The axis of time is the last, so its knots broadcast over the table.
-        nodes = {"fit": table.values, LEFT: table.axes[-1].knots}
+        nodes: Coordinates = {"fit": table.values, LEFT: table.axes[-1].knots}
         sources = ["fit", *forms.clock(process)]
         form = Form([(Axis(str(s), s, forms.knots(at[s], _CORRECTION_KNOTS)),) for s in sources])
         terms = form.tables(regression.log_mean(form, at, log_outcomes))

@@ -25,8 +25,13 @@ def by_rows(values: Any, columns: Any, starts: Any, width: int) -> Sparse:
     return csr_array((values, columns, starts), shape=(len(starts) - 1, width))
 
 
-def diagonal(values: Floats) -> Sparse:
+def diagonal(values: np.ndarray) -> Sparse:
     return by_rows(values, np.arange(len(values)), np.arange(len(values) + 1), len(values))
+
+
+def sums(group: Any, values: Any, groups: int) -> Floats:
+    """The sum of the values in each group."""
+    return np.bincount(group, values, groups).astype(np.float64, copy=False)
 
 
 def solver(system: Sparse, *, dominant: bool) -> Callable[[Floats], Floats]:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from gpu_raresim._dynamics import Process
 from gpu_raresim._dynamics.jumps import Exits, quotient
 from gpu_raresim._engine import Floats
+from gpu_raresim._learning.linear import sums
 from gpu_raresim._methods import Pilot
 from gpu_raresim._model import JumpChain
 
@@ -53,7 +54,7 @@ def successors(pilot: Pilot, chains: Chains, count: int, rng: np.random.Generato
         probability = probability * moved.ratio
     hit, lost = (np.broadcast_to(end, len(parent)) for end in (moved.hit, moved.lost))
     going = np.flatnonzero(~(hit | lost))
-    hits = np.bincount(parent, probability * hit, parents)
+    hits = sums(parent, probability * hit, parents)
     return Successors(select(moved.chain, going), parent[going], probability[going], hits)
 
 
@@ -73,14 +74,14 @@ def jumps(pilot: Pilot, chains: Chains) -> tuple[Successors, Floats]:
     pilot.steps += len(parent)
     probability = shares[parent, jump]
     hit, going = _ends(process, reached)
-    hits = np.bincount(parent, probability * hit, parents)
+    hits = sums(parent, probability * hit, parents)
     return Successors(select(reached, going), parent[going], probability[going], hits), total
 
 
 def _ends(process: Process, chains: Chains) -> tuple[Any, Any]:
     """Which chains are in the target, and which go on."""
     if not size(chains):
-        return np.zeros((2, 0), bool)
+        return np.zeros(0, bool), np.zeros(0, bool)
     stop, hit = process.hitting.stop, np.broadcast_to(process.in_target(chains), size(chains))
     return hit, ~(hit | process.state(chains).test("stop", stop) if stop else hit)
 
