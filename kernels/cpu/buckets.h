@@ -152,8 +152,8 @@ class BucketStep {
             for (u64 i = 0; i < length; ++i) places[filled + i] = first + i;
         });
         if (stopped(job)) return;
-        gather(room.spare, places, room.order, size);
-        const Records records{step.live, nullptr, large.copies, room.spare, nullptr};
+        for (u64 i = 0; i < size; ++i) room.order[i] = places[room.order[i]];
+        const Records records{step.live, nullptr, large.copies, room.order, nullptr};
         step.emit(worker, records, size, step.spare(), rank, before);
     }
 };
