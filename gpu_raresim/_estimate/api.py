@@ -78,15 +78,14 @@ def estimate(
     options: dict[str, Any] = {"backend": backend, "threads": threads, "device": device}
     options |= {"n": n, "points": points, "seed": seed, "samples": math.ceil(entrance / count)}
     if rtol is not None and n is None:
-        options["n"] = tolerance.likely_n(rtol)
+        options |= {"n": tolerance.FIRST_N, "likely_n": tolerance.likely_n(rtol)}
     plan = worker.call(partial(prepare, problem, method, **options))
     if rtol is None:
         found = worker.run(plan, 0, count)
         if len(found) < count:
             notes.append(f"The time budget allowed only {len(found)} of {count} replications.")
     else:
-        start = replace(plan, n=tolerance.FIRST_N) if n is None else plan
-        plan, found = tolerance.reach(start, worker, rtol, replications, fixed_n=n is not None)
+        plan, found = tolerance.reach(plan, worker, rtol, replications, fixed_n=n is not None)
         if not (width := Summary.of(found).relative_half_width) <= rtol and plan.known is None:
             reached = (
                 f"the interval is +/- {width:.2g} of the value" if width > 0 else "no interval"

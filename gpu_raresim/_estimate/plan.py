@@ -117,8 +117,12 @@ def prepare(
     threads: int | None = None,
     device: int | None = None,
     samples: int = 0,
+    likely_n: int | None = None,
 ) -> Plan:
-    """Check everything, pick the backend, and let pilots make the choices that are left open."""
+    """Check everything, pick the backend, and let pilots make the choices that are left open.
+
+    If n is yet to grow, `likely_n` tells the pilots how much to spend.
+    """
     wanted, seed = Placement(backend, threads, device), checked_seed(seed)
     draft = _draft(problem, method, n, points)
     draft = replace(draft, unguided=method is None and points is None and not problem.sort_key)
@@ -131,7 +135,7 @@ def prepare(
         _admit(plan, opened)
         pilot = Pilot(problem, opened, seed)
         if method is None:
-            chosen, best = choose(pilot, plan.n, None if points is None else plan.points)
+            chosen, best = choose(pilot, likely_n or plan.n, points and plan.points)
         else:
             chosen, best = method._tuned(pilot), plan.points
         if pilot.steps or (chosen, best) != (plan.method, plan.points):

@@ -16,6 +16,8 @@ FIRST_N, REPLICATIONS, MAX_REPLICATIONS = 2**9, 32, 2**20
 _MARGIN = 1.4
 """Aim below the tolerance by this factor in variance. A run that passes only by a lucky variance
 estimate has too narrow an interval, and the margin makes that rare."""
+_BEST_RATE = 1.5
+"""The variance falls as n^-rate. Hoping for the best wastes least: a shortfall can be made up."""
 _MOST_GROWTH, _GROWTH_IN_DOUBT = 32, 8
 _STEPS_IN_VAIN, _STEPS_IN_DOUBT, _N_IN_DOUBT = 2e8, 2e7, 2**15
 _MOST_ELASTIC_N = 2**20
@@ -43,7 +45,7 @@ def reach(
         plan.n if fixed_n else worker.call(lambda: plan.largest_n(plan.placement.open(), ceiling))
     )
     plan = replace(plan, n=min(plan.n, most))
-    rate = 1.25 if isinstance(plan.points, ArrayPoints) else 1.0  # variance falls as n^-rate
+    rate = _BEST_RATE if isinstance(plan.points, ArrayPoints) else 1.0
     began, warned = time.perf_counter(), worker.seconds_left < math.inf
     found = worker.run(plan, 0, count)
     while plan.known is None and len(found) == count:
@@ -68,6 +70,7 @@ def reach(
             if len(again) < min(count, 10):  # the time ran out after all
                 wasted = sum(r.steps for r in again)
                 return replace(plan, pilot_steps=plan.pilot_steps + wasted), found
+            rate = min(rate, _observed_rate(found, again, larger.n / plan.n))
             plan, found = replace(larger, pilot_steps=plan.pilot_steps + steps), again
             continue
         more = min(min(excess - 1, 16, affordable) * count, MAX_REPLICATIONS - count)
@@ -76,6 +79,11 @@ def reach(
         count += math.ceil(more)
         found += worker.run(plan, len(found), count - len(found))
     return plan, found
+
+
+def _observed_rate(before: list[Replication], after: list[Replication], growth: float) -> float:
+    old, new = (Summary.of(r).relative_half_width ** 2 * len(r) for r in (before, after))
+    return max(math.log(old / new, growth), 1.0) if old > 0 and new > 0 else _BEST_RATE
 
 
 def _excess(plan: Plan, found: list[Replication], rtol: float, *, can_grow: bool) -> float:
@@ -90,5 +98,5 @@ def _excess(plan: Plan, found: list[Replication], rtol: float, *, can_grow: bool
     # A narrow interval from a small run may only mean that the large errors have not shown yet.
     cheap = can_grow and steps < _STEPS_IN_DOUBT and plan.n < _N_IN_DOUBT
     if cheap and (width == 0 or unreliable(found, plan.n, weighted=plan.process().weighted)):
-        return _GROWTH_IN_DOUBT**1.25
+        return _GROWTH_IN_DOUBT**_BEST_RATE
     return 1

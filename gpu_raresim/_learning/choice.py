@@ -49,7 +49,7 @@ def _method(contest: Contest, learner: Learner) -> Method:
     if not learner.exact and "failure" in _kinds_of_jumps(process):
         # In a large, highly reliable system no splitting gets anywhere, and this is all it takes.
         trial = contest.enter(Direct(biasing=BalancedBiasing()))
-        if trial.sound and trial.error < 0.02:
+        if trial.sound and trial.error < 0.1:
             return trial.method
     settled = _enter_fits(contest, learner)
     # On a line, no score can know more than a fit that has proved sound.
