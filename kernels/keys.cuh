@@ -11,6 +11,7 @@ constexpr u32 RS_SAMPLE = 16, RS_MAX_KEYS = 8;
 struct RsKeyMap {
     double centre, gain;
     u32 kind, bits, kept;
+    i32 octave;  // of the logarithmic map: the exponent field that counts as 0
 };
 
 RS_FN u32 rs_clamp(i32 value, i32 low, i32 high) {
@@ -21,8 +22,10 @@ RS_FN u32 rs_sample_rank(u32 i, u32 count) { return (u32)((u64)i * (count - 1) /
 
 RS_FN double rs_finite_key(double key) { return key > -1e300 ? key < 1e300 ? key : 1e300 : -1e300; }
 
-RS_FN double rs_signed_log(double key) {
-    const double magnitude = rs_from_bits(0x4330000000000000ull | (rs_bits(key) << 1) >> 12) - 0x1p52;
+RS_FN double rs_signed_log(double key, i32 octave) {
+    const double above = rs_from_bits(0x4330000000000000ull | (rs_bits(key) << 1) >> 12) -
+                         (0x1p52 + 0x1p41 * octave);
+    const double magnitude = above > 0 ? above : 0.0;
     return key < 0 ? -magnitude : magnitude;
 }
 
@@ -40,23 +43,26 @@ RS_FN u32 rs_whole_code(double key, double origin, u32 bits) {
 
 RS_FN u32 rs_key_code(double key, RsKeyMap map) {
     if (map.kind == RS_MAP_WHOLE) return rs_whole_code(key, map.centre, map.bits) >> (map.bits - map.kept);
-    if (map.kind == RS_MAP_LOGARITHMIC) key = rs_signed_log(key);
+    if (map.kind == RS_MAP_LOGARITHMIC) key = rs_signed_log(key, map.octave);
     return rs_squash(key, map.centre, map.gain, map.bits) >> (map.bits - map.kept);
 }
 
 // In what follows, `sample` is the 16 finite keys at the sample ranks, in ascending order.
 
-RS_FN double rs_sample_at(const double* sample, u32 i, u32 kind) {
-    return kind == RS_MAP_LOGARITHMIC ? rs_signed_log(sample[i]) : sample[i];
+RS_FN double rs_sample_at(const double* sample, u32 i, RsKeyMap map) {
+    return map.kind == RS_MAP_LOGARITHMIC ? rs_signed_log(sample[i], map.octave) : sample[i];
 }
 
-RS_FN RsKeyMap rs_centre_and_gain(const double* sample, u32 kind, u32 bits) {
-    const double centre = rs_sample_at(sample, 8, kind);
-    const double below = centre - rs_sample_at(sample, 2, kind);
-    const double above = rs_sample_at(sample, 13, kind) - centre;
+RS_FN RsKeyMap rs_centre_and_gain(const double* sample, u32 kind, u32 bits, i32 octave) {
+    RsKeyMap map{0.0, 1.0, kind, bits, bits, octave};
+    map.centre = rs_sample_at(sample, 8, map);
+    const double below = map.centre - rs_sample_at(sample, 2, map);
+    const double above = rs_sample_at(sample, 13, map) - map.centre;
     double spread = below > 0 && above > 0 ? below < above ? below : above : below + above;
-    if (!(spread > 0)) spread = rs_sample_at(sample, RS_SAMPLE - 1, kind) - rs_sample_at(sample, 0, kind);
-    return RsKeyMap{centre, 1.0 / (spread > 1e-300 ? spread : 1.0), kind, bits, bits};
+    if (!(spread > 0))
+        spread = rs_sample_at(sample, RS_SAMPLE - 1, map) - rs_sample_at(sample, 0, map);
+    map.gain = 1.0 / (spread > 1e-300 ? spread : 1.0);
+    return map;
 }
 
 #if RS_CUDA
@@ -66,7 +72,7 @@ RS_FN u32 rs_own_key() { return threadIdx.x % RS_SAMPLE; }
 RS_FN u32 rs_count_keys(bool test) { return __popc(__ballot_sync(~0u, test) & 0xFFFF); }
 
 RS_FN u32 rs_separated(const double* sample, RsKeyMap map) {
-    const double key = rs_sample_at(sample, rs_own_key(), map.kind);
+    const double key = rs_sample_at(sample, rs_own_key(), map);
     const u32 code = rs_squash(key, map.centre, map.gain, 8);
     return rs_count_keys(code != __shfl_up_sync(~0u, code, 1));
 }
@@ -82,7 +88,7 @@ RS_FN bool rs_all_whole(const double* sample) {
 RS_FN u32 rs_separated(const double* sample, RsKeyMap map) {
     u32 codes[RS_SAMPLE], separated = 0;
     for (u32 i = 0; i < RS_SAMPLE; ++i)
-        codes[i] = rs_squash(rs_sample_at(sample, i, map.kind), map.centre, map.gain, 8);
+        codes[i] = rs_squash(rs_sample_at(sample, i, map), map.centre, map.gain, 8);
     for (u32 i = 1; i < RS_SAMPLE; ++i) separated += codes[i] != codes[i - 1];
     return separated;
 }
@@ -102,10 +108,17 @@ RS_FN bool rs_all_whole(const double* sample) {
 
 RS_FN RsKeyMap rs_fit_soft(const double* sample, u32 bits) {
     const u32 distinct = rs_distinct(sample);
-    const RsKeyMap linear = rs_centre_and_gain(sample, RS_MAP_LINEAR, bits);
+    const RsKeyMap linear = rs_centre_and_gain(sample, RS_MAP_LINEAR, bits, 0);
     const u32 separated = rs_separated(sample, linear);
     if (4 * separated >= 3 * distinct) return linear;
-    const RsKeyMap logarithmic = rs_centre_and_gain(sample, RS_MAP_LOGARITHMIC, bits);
+    // Close the gap about 0, which would otherwise hold most of the codes.
+    i32 lowest = 2047;
+    for (u32 i = 0; i < RS_SAMPLE; ++i) {
+        const i32 octave = rs_bits(sample[i]) >> 52 & 0x7FF;
+        lowest = octave && octave < lowest ? octave : lowest;
+    }
+    const i32 octave = lowest > 32 && lowest < 2047 ? lowest - 32 : 0;
+    const RsKeyMap logarithmic = rs_centre_and_gain(sample, RS_MAP_LOGARITHMIC, bits, octave);
     return rs_separated(sample, logarithmic) > separated ? logarithmic : linear;
 }
 
@@ -129,7 +142,7 @@ RS_FN RsKeyMap rs_fit_key(const double* sample, u32 order, u32 position, u32 key
     RsKeyMap map;
     if (whole) {
         const u32 bits = rs_bit_length(2 * (u32)span + 7);
-        map = RsKeyMap{sample[0] - ((1u << bits) - 1 - (u32)span) / 2, 1.0, RS_MAP_WHOLE, bits, bits};
+        map = RsKeyMap{sample[0] - ((1u << bits) - 1 - (u32)span) / 2, 1.0, RS_MAP_WHOLE, bits, bits, 0};
     } else {
         const u32 if_last = rs_clamp((fine > 10 ? fine + 6 : 16) - (i32)used, 4, fine);
         map = rs_fit_soft(sample, position == keys - 1 ? if_last : rs_clamp(fine - 4, 8, 16));

@@ -107,25 +107,3 @@ def strata(uniforms: int, axes: int) -> Words:
                 if digit == i or shuffles[i] >> digit & 1:
                     table[m, digit % uniforms, bit] |= np.uint64(1 << (63 - digit // uniforms))
     return table
-
-
-@cache
-def korobov_multiplier(n: int) -> int:
-    """A multiplier whose lattice is even in every pair of coordinates up to 8 apart.
-
-    A pair is even when the partial quotients of a^lag / n are small (Zaremba, 1966).
-    """
-
-    def unevenness(a: int) -> float:
-        total = 0.0
-        for lag in range(1, 9):
-            numerator, denominator = pow(a, lag, n), n
-            while numerator:
-                total += (denominator // numerator) ** 2 / lag
-                numerator, denominator = denominator % numerator, numerator
-        return total
-
-    tried = {n * (2 * i + 1) // 4096 + i % 7 for i in range(1024)}
-    return min(
-        (a for a in sorted(tried) if 1 < a < n and math.gcd(a, n) == 1), key=unevenness, default=1
-    )

@@ -8,7 +8,7 @@ from typing import Any
 from gpu_raresim import _checks
 from gpu_raresim._backends.contract import Draw, Order, PointTable
 from gpu_raresim._errors import InputError
-from gpu_raresim._points import generators
+from gpu_raresim._points import generators, korobov
 
 NO_POINTS = PointTable(Draw.DIGITAL, generators.none(0))
 
@@ -44,7 +44,7 @@ class Classical:
     def multiplier_for(self, n: int) -> int:
         if self.multiplier is not None and math.gcd(int(self.multiplier), n) != 1:
             raise InputError(f"multiplier={self.multiplier} must be coprime to n={n}; change one.")
-        return int(self.multiplier or generators.korobov_multiplier(n))
+        return int(self.multiplier or korobov.multiplier(n))
 
 
 @dataclass(frozen=True, kw_only=True)

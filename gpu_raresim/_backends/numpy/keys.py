@@ -45,9 +45,14 @@ def soft_code(key: Floats, sample: Floats, bits: Counts, segments: Segments) -> 
     linear = _separated(sample)
     logarithmic = 4 * linear < 3 * distinct
     if logarithmic.any():
-        logarithmic &= _separated(_signed_log(sample)) > linear
-        sample = np.where(logarithmic[:, None], _signed_log(sample), sample)
-        key = np.where(segments.spread(logarithmic), _signed_log(key), key)
+        # Close the gap about 0, which would otherwise hold most of the codes.
+        octaves = sample.view(np.int64) >> 52 & 0x7FF
+        lowest = np.where(octaves > 0, octaves, 2047).min(axis=1)
+        octave = np.where((lowest > 32) & (lowest < 2047), lowest - 32, 0)
+        logs = _signed_log(sample, octave[:, None])
+        logarithmic &= _separated(logs) > linear
+        sample = np.where(logarithmic[:, None], logs, sample)
+        key = np.where(segments.spread(logarithmic), _signed_log(key, segments.spread(octave)), key)
     return _squash(key, *map(segments.spread, (*_centre_and_gain(sample), bits)))
 
 
@@ -73,6 +78,7 @@ def _separated(sample: Floats) -> Counts:
     return (np.diff(_squash(sample, centre[:, None], gain[:, None], 8), axis=1) != 0).sum(axis=1)
 
 
-def _signed_log(key: Floats) -> Floats:
-    magnitude = (np.abs(key).view(np.int64) >> 11).astype(np.float64)
+def _signed_log(key: Floats, octave: Counts) -> Floats:
+    """The bits of the key's magnitude, counted from those of `octave`, with the key's sign."""
+    magnitude = np.maximum((np.abs(key).view(np.int64) >> 11) - (octave << 41), 0).astype(float)
     return np.where(key < 0, -magnitude, magnitude)
