@@ -5,9 +5,11 @@ from functools import cache
 
 import numpy as np
 
-_CANDIDATES, _FINALISTS, _HALF = 1024, 96, 5
-_FREQUENCIES = np.arange(-2, 3)
-_WEIGHTS = np.array([0.05, 0.3, 1.0, 0.3, 0.05])
+_CANDIDATES, _FINALISTS, _HALF, _WAVES = 1024, 64, 5, 20_000
+_FREQUENCIES = np.arange(-9, 10)
+_WEIGHTS = np.where(
+    _FREQUENCIES, 0.4 / np.maximum(_FREQUENCIES**2, 1), 1.0
+)  # as of a step function
 
 
 @cache
@@ -35,12 +37,21 @@ def _aliased_weight(a: int, n: int) -> float:
 
     A wave h is aliased if h . (1, a, a^2, ...) is 0 modulo n. Its two halves are listed apart.
     """
-    residues, weights = np.zeros(1, np.int64), np.ones(1)
-    for j in range(_HALF):
-        residues = (residues[:, None] + _FREQUENCIES * pow(a, j, n)).ravel() % n
-        weights = np.outer(weights, _WEIGHTS).ravel()
+    waves, weights = _heaviest_waves()
+    residues = waves @ [pow(a, j, n) for j in range(_HALF)] % n
     values, group = np.unique(residues, return_inverse=True)
     totals = np.bincount(group, weights)
     opposite = -values * pow(a, _HALF, n) % n
     _, first, second = np.intersect1d(values, opposite, assume_unique=True, return_indices=True)
     return float(totals[first] @ totals[second])
+
+
+@cache
+def _heaviest_waves() -> tuple[np.ndarray, np.ndarray]:
+    waves, weights = np.zeros((1, 0), np.int64), np.ones(1)
+    for _ in range(_HALF):
+        products = np.outer(weights, _WEIGHTS).ravel()
+        kept = np.argsort(-products, kind="stable")[:_WAVES]
+        old, new = np.divmod(kept, len(_WEIGHTS))
+        waves, weights = np.column_stack([waves[old], _FREQUENCIES[new]]), products[kept]
+    return waves, weights

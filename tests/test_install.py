@@ -1,0 +1,62 @@
+"""The package runs from a wheel, an sdist and a git URL, outside the checkout."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+JOB = ["run", "ou", "--method", "FixedEffort", "--levels", "paper", "--n", "256", "--seed", "1"]
+
+
+def python(*arguments, **options):
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def install(source, site):
+    offline = ["--no-deps", "--no-build-isolation", "--no-index", "--no-compile"]
+    python("-m", "pip", "install", *offline, "--target", site, source)
+    assert (site / "gpu_raresim" / "py.typed").exists()
+    assert (site / "gpu_raresim" / "kernels" / "cuda").is_dir()
+    assert (site / "bin" / "raresim").exists()
+
+
+def run_job(site, hidden=(), **environment):
+    code = (
+        f"import sys; sys.modules.update(dict.fromkeys({list(hidden)})); import gpu_raresim._cli; "
+        f"assert gpu_raresim.__file__.startswith({str(site)!r}); gpu_raresim._cli.main()"
+    )
+    environment = os.environ | {"PYTHONPATH": str(site), "CUDA_VISIBLE_DEVICES": ""} | environment
+    done = python(
+        "-c", code, *JOB, "--replications", "8", "--json", cwd=site.parent, env=environment
+    )
+    result = json.loads(done.stdout)
+    assert abs(result["value"] - 1.5863115754e-8) < 4 * result["stderr"] < 0.5e-8
+    assert f"using the {result['backend']} backend" in done.stderr
+    return result["backend"]
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dist")
+    python("-m", "build", "--no-isolation", "--outdir", folder, ROOT)
+    return {path.suffix: path for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize("kind", [".whl", ".gz", "git"])
+def test_each_kind_of_install_runs_compiled(kind, built, tmp_path):
+    if kind == "git" and not (ROOT / ".git").exists():
+        pytest.skip("not a git checkout")
+    install(built.get(kind, f"git+{ROOT.as_uri()}"), tmp_path / "site")
+    assert run_job(tmp_path / "site") == "cpu"
+
+
+def test_without_a_compiler_it_runs_on_numpy(built, tmp_path):
+    install(built[".whl"], tmp_path / "site")
+    bare = {"PATH": str(tmp_path), "CXX": "", "RARESIM_CACHE": str(tmp_path / "cache")}
+    assert run_job(tmp_path / "site", hidden=["ziglang", "cupy"], **bare) == "numpy"
