@@ -91,7 +91,7 @@ def _excess(plan: Plan, found: list[Replication], rtol: float, *, can_grow: bool
     width, steps = Summary.of(found).relative_half_width, sum(r.steps for r in found)
     if not width < 1:
         # The value may be 0, of which no share can be told.
-        in_vain = steps > _STEPS_IN_VAIN or plan.n * len(found) > 2**25
+        in_vain = steps > _STEPS_IN_VAIN or plan.n * len(found) >= 2**24
         return 1 if in_vain else _MOST_GROWTH
     if width > rtol:
         return _MARGIN * (width / rtol) ** 2

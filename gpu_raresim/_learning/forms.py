@@ -102,7 +102,10 @@ def knots(values: Floats, count: int) -> Floats:
     """
     chosen, repeats = np.unique(values, return_counts=True)
     if len(chosen) > count:
-        masses, gaps = np.minimum(repeats, len(values) / count), np.diff(chosen)
+        masses = np.minimum(repeats, len(values) / count)
+        # Values that rise through many orders of magnitude are spread by their logarithms.
+        low, high = np.quantile(chosen, (0.25, 0.75))
+        gaps = np.diff(np.log(chosen) if chosen[0] > 0 and high > 30 * low else chosen)
         lengths = (masses[1:] + masses[:-1]) / (2 * masses.sum())
         way = np.append(0.0, np.cumsum(lengths + np.minimum(gaps / gaps.sum(), 1 / count)))
         wanted = np.interp(np.linspace(0, way[-1], count), way, np.arange(len(way)))

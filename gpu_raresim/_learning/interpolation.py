@@ -23,10 +23,11 @@ from gpu_raresim._methods import Pilot
 from gpu_raresim._points import Points
 
 _STATES_BY_DIMENSION = (1000, 2000, 6000, 9000)
-_GENERATIONS, _MOST_BACKWARD_WORK = 250, 1e6
+_GENERATIONS, _MOST_BACKWARD_WORK = 250, 2.5e6
 _AGREEMENT = 0.6
 """Two ways to solve the equation whose logs differ by less at the start need no correction."""
 _REGRESSION_STEPS, _REGRESSION_STATES, _CORRECTION_KNOTS = 3e6, (3000, 24_000), 8
+_MOST_CORRECTIONS = 3
 _ROUNDS = ((1.0, 10.0), (1.0, 10.0), (0.6, 3.0), (0.4, 3.0))
 """How far each regression is trusted, and how much it is smoothed. Broad trends come first, and
 later rounds average their noise away."""
@@ -76,10 +77,15 @@ class Interpolation:
         fit = LearnedImportance.of(self._process, tables) if tables else rough
         if tables and abs(fit.log_probability - rough.log_probability) < _AGREEMENT:
             return [fit, rough]
-        corrected = self._corrected(fit, length)
-        change = corrected.on(self._process, visited) - fit.on(self._process, visited)
-        # A small correction is mostly noise.
-        return [corrected, fit] if np.std(change) > _AGREEMENT / 2 else [fit, corrected]
+        fits = [fit]
+        for _ in range(_MOST_CORRECTIONS):
+            fit = self._corrected(fits[0], length)
+            change = np.std(fit.on(self._process, visited) - fits[0].on(self._process, visited))
+            # A small correction is mostly noise, and a large one is seldom complete.
+            fits = [fit, fits[0]] if change > _AGREEMENT / 2 else [fits[0], fit]
+            if change < _AGREEMENT:
+                break
+        return fits
 
     def _count(self, sources: Sequence[Source]) -> int:
         return int(
