@@ -104,7 +104,7 @@ def test_it_is_a_value(fit):
 
 
 def test_it_serves_for_branching_on_every_backend(fit, backend):
-    options = {"n": 256, "replications": 10, "backend": backend, "seed": 1}
+    options = {"n": 256, "replications": 30, "backend": backend, "seed": 1}
     result = rs.estimate(gaussian_walk(12.0), rs.Branching(fit), **options)
     assert_near(result, gaussian_walk_truth(12.0), precision=0.06)
     assert result.pilot_steps == 0
