@@ -20,7 +20,7 @@ from bench import published
 Rows = Iterator[list[str]]
 POWERS = (10, 12, 14, 16, 18)
 PRIMES = {10: 1021, 12: 4093, 14: 16381, 16: 65521, 18: 262139}
-SPLITTING_REPLICATIONS = {10: 100, 12: 60, 14: 40, 16: 20}
+SPLITTING_REPLICATIONS = {10: 100, 12: 40, 14: 24, 16: 12}
 BIASING_REPLICATIONS = {10: 256, 12: 128, 14: 64, 16: 40, 18: 24}
 # The paper's variance for the no-loop scheme is that of `first` = 0.967, not of 1, which is exact.
 SCHEMES = {

@@ -27,7 +27,7 @@ def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
 
 def reals(name: str, values: Any) -> tuple[float, ...]:
     """Return a sequence of finite numbers as a tuple of floats."""
-    items = list(values) if isinstance(values, Iterable) else [None]
+    items: list[Any] = list(values) if isinstance(values, Iterable) else [None]
     if isinstance(values, str) or not all(_is_real(x) and math.isfinite(x) for x in items):
         raise InputError(f"{name} must be a list of finite numbers; got {values!r}.")
     return tuple(map(float, items))

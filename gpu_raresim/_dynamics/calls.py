@@ -19,7 +19,7 @@ class Uniforms(tuple[Any, ...]):
         if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
             raise ModelError(
                 f"step reads u[{index}], but the chain has uniforms={len(self)}. "
-                f"Pass uniforms={abs(index) + (index >= 0)} to rs.Chain.\n  {user_line()}"
+                f"Pass uniforms={max(int(index) + 1, -int(index))} to rs.Chain.\n  {user_line()}"
             )
         return super().__getitem__(index)
 

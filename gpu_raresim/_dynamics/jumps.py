@@ -89,7 +89,7 @@ def pick(weights: Sequence[Any], weight_total: Any, u: Any) -> list[Any]:
 
 def picked(picks: Sequence[Any], values: Sequence[Any]) -> Any:
     """The value of the picked jump, or 1 if there is none."""
-    result = 1.0
+    result: Any = 1.0
     for mask, value in zip(picks, values, strict=True):
         result = np.where(mask, value, result)
     return result

@@ -2,7 +2,7 @@
 
 import inspect
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -46,7 +46,7 @@ def build_process(
             ) from error
 
 
-def _evaluate(process: Process, chain: Columns, u: Sequence[Any]) -> dict[str, Any]:
+def _evaluate(process: Process, chain: Columns, u: Any) -> dict[str, Any]:
     """Call each of the user's functions once."""
     moved = process.step(chain, u)
     going, problem = ~(moved.hit | moved.lost), process.problem

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from gpu_raresim import _checks
+from gpu_raresim._engine import Backend
 from gpu_raresim._errors import InputError
 from gpu_raresim._estimate import tolerance
 from gpu_raresim._estimate.plan import Plan, prepare, summarise
@@ -27,7 +28,7 @@ def estimate(
     replications: int | None = None,
     rtol: float | None = None,
     points: str | Points | None = None,
-    backend: str = "auto",
+    backend: str | Backend = "auto",
     seed: int | None = None,
     progress: Progress | None = None,
     time_budget: float | None = None,

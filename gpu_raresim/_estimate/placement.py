@@ -53,7 +53,8 @@ class Placement:
         if self.device is not None or self.threads is not None:
             name = "cpu" if self.device is None else "cuda"
             return work(Placement(name, self.threads, self.device), [])
-        notes, reasons = [], []
+        notes: list[str] = []
+        reasons: list[str] = []
         for name in NAMES[:-1]:
             try:
                 Placement(name).open()

@@ -75,7 +75,7 @@ class Plan:
         return largest_n(shape_of, backend, most)
 
 
-def _draft(problem: Any, method: Any, n: Any, points: Any) -> Plan:
+def draft_plan(problem: Any, method: Any, n: Any, points: Any) -> Plan:
     """Check the arguments and the model. Without a method, the draft has the simplest one."""
     if not isinstance(problem, Problem):
         hint = " Call it first: rs.catalog.ou(), say." if callable(problem) else ""
@@ -98,7 +98,7 @@ def _draft(problem: Any, method: Any, n: Any, points: Any) -> Plan:
 
 def check(problem: Any, method: Any = None, *, n: Any = None, points: Any = None) -> int:
     """Refuse bad input without simulating. Returns about how many bytes one replication takes."""
-    shape = _draft(problem, method, n, points).simulator().shape
+    shape = draft_plan(problem, method, n, points).simulator().shape
     return shape.capacity * (8 * shape.columns * (2 + shape.branches) + 24)
 
 
@@ -124,7 +124,7 @@ def prepare(
     If n is yet to grow, `likely_n` tells the pilots how much to spend.
     """
     wanted, seed = Placement(backend, threads, device), checked_seed(seed)
-    draft = _draft(problem, method, n, points)
+    draft = draft_plan(problem, method, n, points)
     draft = replace(draft, unguided=method is None and points is None and not problem.sort_key)
 
     def settle(placement: Placement, notes: list[str]) -> Plan:

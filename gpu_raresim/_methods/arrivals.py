@@ -1,6 +1,7 @@
 """Adding up the weights of the chains that reach a level."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,8 @@ class Arrivals:
         owner, maximum = np.repeat(np.arange(len(counts)), counts), np.full(len(counts), -np.inf)
         np.maximum.at(maximum, owner, chains["weight"])
         plain = wide.plain(chains["weight"] - np.floor(maximum)[owner])
-        self._add(counts, maximum, *(np.bincount(owner, x, len(counts)) for x in (plain, plain**2)))
+        sums: list[Any] = [np.bincount(owner, x, len(counts)) for x in (plain, plain**2)]
+        self._add(counts, maximum, *sums)
         self._keep(chains, counts, np.ones(len(counts)))
 
     def _add(self, counts: Counts, maximum: Floats, total: Floats, squares: Floats) -> None:

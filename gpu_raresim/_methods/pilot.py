@@ -146,4 +146,4 @@ class Pilot:
 
         bottom = self.profile(biasing).scores[0]
         top = max([bottom, *levels, *(score for score, _ in entrances(levels, _PATHS))])
-        return entrances(np.unique([*np.linspace(bottom, top, 65)[1:-1], *levels]), 4 * _PATHS)
+        return entrances(sorted({*np.linspace(bottom, top, 65)[1:-1], *levels}), 4 * _PATHS)

@@ -59,7 +59,8 @@ class Replication:
             for stage in record["stages"]
         )
         log_value = math.nan if record["value"] < 0 else log(record["log_value"])
-        return cls(**record | {"log_value": log_value, "stages": stages})
+        fields: dict[str, Any] = {**record, "log_value": log_value, "stages": stages}
+        return cls(**fields)
 
 
 def finite_or_none(value: float) -> float | None:

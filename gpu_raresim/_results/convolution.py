@@ -62,7 +62,7 @@ class Convolution(stats.rv_continuous):
         last_cycle = random_state.choice(self.times, size, p=self.weights)
         return last_cycle + random_state.exponential(self.wait, size)
 
-    def _stats(self) -> tuple[float, float, None, None]:
+    def _stats(self) -> tuple[Any, Any, None, None]:
         mean = self.times @ self.weights
         variance = (self.times - mean) ** 2 @ self.weights
         return self.wait + mean, self.wait * self.wait + variance, None, None

@@ -112,7 +112,7 @@ def _few_carriers(
         )
     elif kinship.any() and uneven and ancestors < min(FEW_ANCESTORS, roots / 20):
         yield (
-            f"Few ancestors: about {ancestors:.0f} of the {roots:,} starting chains carry the whole "
+            f"Few ancestors: about {ancestors:.0f} of the {roots:,} starting chains carry the "
             f"estimate, so the score may miss a likely way to the target. {_BETTER_GUIDE}"
         )
 

@@ -92,7 +92,7 @@ class HittingTime:
         from gpu_raresim._results.convolution import Convolution
 
         times, weights = self._last_cycle
-        wait = max(self._finite_mean() - times @ weights, 1e-9 * self.mean())
+        wait = max(self._finite_mean() - float(times @ weights), 1e-9 * self.mean())
         return Convolution(wait, times, weights)()
 
     def _finite_mean(self) -> float:

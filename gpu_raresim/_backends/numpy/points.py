@@ -77,7 +77,7 @@ def _nested_scramble(words: Words, seeds: Words, digits: Counts) -> Words:
     return words ^ flips
 
 
-def _mix(z: Words) -> Words:
+def _mix(z: Any) -> Words:
     """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
     z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)

@@ -20,7 +20,7 @@ from gpu_raresim._backends.cuda import kernels, layout
 from gpu_raresim._backends.cuda.programs import engine_source, specialise
 from gpu_raresim._dynamics import build_process
 from gpu_raresim._estimate import prepare
-from gpu_raresim._estimate.plan import _draft
+from gpu_raresim._estimate.plan import draft_plan
 from gpu_raresim._methods import Method
 from tests.backends.cuda.nvrtc import ARCHITECTURES, compiled
 
@@ -57,7 +57,7 @@ def sources_of(problem, method):
             plan = prepare(problem, method, n=64, seed=1, backend=recorder)
             programs = [*dict.fromkeys(recorder.programs), *plan.simulator().programs]
         else:
-            programs = _draft(problem, method, 64, None).simulator().programs
+            programs = draft_plan(problem, method, 64, None).simulator().programs
     return list(dict.fromkeys(specialise(program).source for program in programs))
 
 
@@ -102,7 +102,7 @@ def test_model_of_eight_fields(architecture):
 
     chain = rs.Chain(start=(0.0,) * 8, step=step, uniforms=2)
     problem = rs.Hitting(chain, lambda x: sum(x) > 30, lambda x: sum(x) < -1, score=sum)
-    stage = _draft(problem, rs.FixedEffort([10, 20]), 64, None).simulator().programs[0]
+    stage = draft_plan(problem, rs.FixedEffort([10, 20]), 64, None).simulator().programs[0]
     assert_fits(compiled(specialise(stage).source, architecture), kernels.PROGRAM)
 
 
@@ -118,7 +118,7 @@ def test_most_keys(order, points):
 
 def test_arguments_have_the_kernels_names_and_order():
     """PTX gives only sizes, so it would not show two swapped pointers."""
-    program = _draft(rs.catalog.ou(), rs.Direct(), 64, None).simulator().programs[0]
+    program = draft_plan(rs.catalog.ou(), rs.Direct(), 64, None).simulator().programs[0]
     text = engine_source() + specialise(program).source
     pool = re.search(r"#define RS_POOL_PARAMETERS((?:.*\\\n)+.*)", text)[1].replace("\\", "")
     for name, signature in (kernels.ENGINE | kernels.PROGRAM).items():
