@@ -22,7 +22,7 @@ def _fresh(call: str, **environment: str) -> list[float]:
     return [float(word) for word in jobs.python(code, **environment).split()]
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     if sys.platform != "linux":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     with open("/proc/self/status") as lines:  # getrusage would start from the parent's peak
@@ -35,9 +35,9 @@ def memory(name: str, n: int) -> list[float]:
     if name == "splitting":  # few and near levels, since only the size of the population matters
         job = jobs.Job(rs.catalog.ou(level=0.35), rs.FixedEffort(levels=[0.2, 0.25, 0.3]), n, 1)
     replace(job, n=16).estimate("cpu")
-    before = _peak_bytes()
+    before = peak_bytes()
     job.estimate("cpu")
-    return [(_peak_bytes() - before) / n]
+    return [(peak_bytes() - before) / n]
 
 
 def compilation() -> list[float]:

@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 from gpu_raresim._errors import InputError
@@ -25,9 +26,11 @@ def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
     return float(value)
 
 
-def reals(name: str, values: Any) -> tuple[float, ...]:
+def reals(name: str, values: Any, most: int = 100_000) -> tuple[float, ...]:
     """Return a sequence of finite numbers as a tuple of floats."""
-    items: list[Any] = list(values) if isinstance(values, Iterable) else [None]
+    items: list[Any] = list(islice(values, most + 1)) if isinstance(values, Iterable) else [None]
+    if len(items) > most:
+        raise InputError(f"{name} may have at most {most:,} entries; give fewer.")
     if isinstance(values, str) or not all(_is_real(x) and math.isfinite(x) for x in items):
         raise InputError(f"{name} must be a list of finite numbers; got {values!r}.")
     return tuple(map(float, items))

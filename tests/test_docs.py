@@ -1,10 +1,13 @@
 """Every example in the manual runs, and every link in it leads somewhere."""
 
 import re
+import shlex
 import shutil
 from pathlib import Path
 
 import pytest
+
+from gpu_raresim._cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -23,6 +26,32 @@ def test_the_python_examples_run(name, tmp_path, monkeypatch):
     for block in blocks(name, "python"):
         exec(compile(block, name, "exec"), namespace)
     assert "rs" in namespace
+
+
+def commands(name):
+    """The page's raresim commands, but for those that need a cluster."""
+    lines = [
+        shlex.split(line, comments=True) for b in blocks(name, "sh") for line in b.splitlines()
+    ]
+    return [words[1:] for words in lines if words[:1] == ["raresim"] and "--scheduler" not in words]
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if commands(name)])
+def test_the_commands_run(name, tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    Path("model.py").write_text(blocks("README.md", "python")[0].partition("result =")[0])
+    Path("study.toml").write_text(blocks("studies.md", "toml")[0])
+    # A later option overrides an earlier one, so this makes each job small.
+    small = {"run": ["--n", "2^8"], "study": ["--n", "2^6,2^7", "--replications", "4"]}
+    for words in commands(name):
+        looser = ["--rtol", "0.1"] * ("--rtol" in words)
+        if "--workers" in words:  # tests/studies runs real workers
+            words = [*words[: words.index("--workers")], "--dry-run"]
+        if words[1:2] == ["study.toml"]:
+            words[words.index("--out") + 1] += "-of-this-spec"
+        main([*words, *small.get(words[0], []), *looser])
+        assert "".join(capsys.readouterr())
 
 
 @pytest.mark.parametrize("name", PAGES)

@@ -17,8 +17,7 @@ def checked_levels(levels: Any) -> Levels:
         return None
     if not isinstance(levels, Iterable):
         return _checks.whole("levels, as a count,", levels, 0, MAX_LEVELS)
-    scores = _checks.reals("levels", levels)
-    _checks.whole("The number of levels", len(scores), 0, MAX_LEVELS)
+    scores = _checks.reals("levels", levels, MAX_LEVELS)
     for low, high in pairwise(scores):
         if low >= high:
             raise InputError(f"levels must rise strictly, but {high:g} follows {low:g}. Sort them.")
