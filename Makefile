@@ -8,7 +8,7 @@ RUN_EXTRAS := $(if $(shell command -v c++ || command -v g++ || command -v clang+
 .PHONY: run test lint test-kernels dev
 
 run: $(VENV)/.run
-	$(BIN)/raresim run ou --seed 1
+	$(BIN)/raresim run ou
 
 test: dev
 	$(BIN)/pytest -n auto --dist worksteal -q

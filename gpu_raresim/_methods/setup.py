@@ -37,10 +37,11 @@ class Setup:
             return self.process.step(s.chain, s.u)
         place, u = np.where(s.step == 0, s.rank, s.chain["place"]), []
         for shift in s.u:
+            # The rank tells where a chain starts from, so it is a coordinate that no step may use.
+            place = place * self.points.multiplier_for(self.n) % self.n
             point = place / self.n + shift
             folded = 1 - abs(2 * (point - np.floor(point)) - 1)
             u.append(np.clip(folded, 2.0**-53, 1 - 2.0**-53))
-            place = place * self.points.multiplier_for(self.n) % self.n
         moved = self.process.step(s.chain, u)
         return moved._replace(chain=moved.chain | {"place": place})
 

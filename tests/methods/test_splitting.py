@@ -124,6 +124,15 @@ def test_random_assignment_has_more_variance_than_fixed():
     assert random.stderr > 1.1 * fixed.stderr
 
 
+def test_classical_rqmc_gains_on_monte_carlo_when_chains_start_from_many_states():
+    method, options = rs.FixedEffort([2, 3, 4, 5], None), {"n": 16381, "replications": 100, **CPU}
+    classical, independent = (
+        rs.estimate(gaussian_walk(), method, points=points, **options)
+        for points in ("classical", "mc")
+    )
+    assert classical.stderr < independent.stderr
+
+
 @pytest.mark.parametrize("method", [rs.AdaptiveSplitting(kill=1), rs.AdaptiveSplitting(keep=0.2)])
 def test_adaptive_splitting_is_unbiased_with_very_few_paths(method):
     options = {"n": 8, "replications": 20_000, **CPU}
