@@ -15,6 +15,7 @@ from gpu_raresim._engine import Ensemble, Move, Program, Shape, copies
 from gpu_raresim._model.state import FLOAT, INT
 from gpu_raresim._numerics import wide
 from gpu_raresim._points import NO_POINTS
+from gpu_raresim._results.describe import brief
 from tests.models import KINDS, assert_near, log_ruin, methods_for, ruin
 
 CPU = {"backend": "cpu", "seed": 1}
@@ -148,7 +149,9 @@ def test_far_too_steep_stays_bounded_and_unbiased_and_says_so(method, host):
     assert any("cap on the number of chains" in warning for warning in result.warnings)
 
 
-@pytest.mark.parametrize("method", [rs.Branching(lambda x: 0.0 * x), rs.Restart([2], 1.5)], ids=str)
+@pytest.mark.parametrize(
+    "method", [rs.Branching(lambda x: 0.0 * x), rs.Restart([2], 1.5)], ids=brief
+)
 def test_too_flat_ends_and_says_so(method, host):
     result = rs.estimate(ruin(top=30), method, n=64, replications=4, **host)
     assert result.value == 0
@@ -205,7 +208,7 @@ def test_an_unreachable_target_on_every_backend(backend):
     assert "No chain reached level 6" in result.warnings[0]
 
 
-@pytest.mark.parametrize("method", [rs.FixedEffort(), rs.AdaptiveSplitting(keep=0.1)], ids=str)
+@pytest.mark.parametrize("method", [rs.FixedEffort(), rs.AdaptiveSplitting(keep=0.1)], ids=brief)
 def test_a_score_that_rises_for_ever_without_reaching_the_target_ends(method):
     chain = rs.Chain(1, lambda x, u: np.where(u[0] < 0.1, x + 1, 0))
     problem = rs.Hitting(chain, lambda x: x < 0, lambda x: x == 0, lambda x: x)
@@ -223,12 +226,12 @@ def test_probability_1_is_a_normal_result(kind, host):
 
 
 @pytest.mark.parametrize(
-    "constant", [{"score": lambda x: 1.0}, {"sort_key": lambda x: 0}], ids=list
+    "constant", [{"score": lambda x: 1.0}, {"sort_key": lambda x: 0}], ids=["score", "key"]
 )
 @pytest.mark.parametrize(
     "method",
     [rs.FixedEffort(), rs.Restart(), rs.Branching(), rs.AdaptiveSplitting(), None],
-    ids=str,
+    ids=brief,
 )
 def test_a_constant_score_or_key_is_a_normal_result(constant, method):
     result = rs.estimate(ruin(top=4, **constant), method, n=1000, replications=50, **CPU)

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, linalg
 
 import gpu_raresim as rs
+from gpu_raresim._results.describe import brief
 
 CPU = {"backend": "cpu", "seed": 1}
 SWAPPED = rs.Direct(biasing=rs.Rates(lambda x: [4.0, 1.0]))
@@ -21,7 +22,7 @@ def law():
     return rs.hitting_time(rs.catalog.mm1(), SWAPPED, **CPU)
 
 
-@pytest.mark.parametrize("method", [None, SWAPPED, rs.FixedEffort(), rs.Restart()], ids=str)
+@pytest.mark.parametrize("method", [None, SWAPPED, rs.FixedEffort(), rs.Restart()], ids=brief)
 def test_the_mean_and_the_quantiles_of_the_queue(method):
     law = rs.hitting_time(rs.catalog.mm1(), method, **CPU)
     assert law.relative_error < 0.002

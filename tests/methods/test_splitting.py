@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import gpu_raresim as rs
+from gpu_raresim._results.describe import brief
 from tests.models import (
     KINDS,
     assert_near,
@@ -61,7 +62,7 @@ def test_a_replication_does_not_depend_on_its_batch(kind):
         rs.WeightWindows(),
         rs.WeightWindows(levels=4),
     ],
-    ids=repr,
+    ids=brief,
 )
 def test_a_pilot_settles_what_is_open_and_the_result_can_be_passed_back(method):
     problem, options = bursty_queue(), {"n": 512, "replications": 50, **CPU}

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gpu_raresim as rs
+from gpu_raresim._results.describe import brief
 from tests.models import assert_near, log_ruin, ruin
 
 TABLE = np.array([0.0, 1.0, 2.0, 3.0, 4.0, 5.0])
@@ -135,7 +136,9 @@ def test_nan_or_a_negative_rate_names_the_function_and_the_state(message, backen
         rs.estimate(late_faults()[message], rs.Restart([3], 2), n=50, backend=backend, seed=1)
 
 
-@pytest.mark.parametrize("method", [rs.FixedEffort([3, 8]), rs.AdaptiveSplitting(), None], ids=str)
+@pytest.mark.parametrize(
+    "method", [rs.FixedEffort([3, 8]), rs.AdaptiveSplitting(), None], ids=brief
+)
 def test_every_kind_of_method_reports_the_fault(method):
     with pytest.raises(rs.ModelError, match=r"step gave NaN.* the state 6\.0"):
         rs.estimate(late_faults()["step gave NaN in x"], method, n=50, backend="cpu", seed=1)
