@@ -11,11 +11,11 @@ PACKAGE = Path(rs.__file__).parent
 LAYERS = [
     {"_errors"},
     {"_checks", "_installation"},
-    {"_model", "_cluster"},
+    {"_model"},
     {"_tracing"},
     {"_numerics", "dist"},
     {"_backends", "catalog", "_dynamics"},
-    {"_engine", "_points"},
+    {"_engine", "_points", "_cluster"},
     {"_methods"},
     {"_results"},
     {"_learning"},

@@ -98,7 +98,7 @@ class Setup:
     ) -> Program:
         """A program of this rule. One that `steps` gets points; others only regroup."""
         axes = 1
-        if self._order == Order.BATCH:
+        if self._order != Order.LEXICOGRAPHIC:
             with np.errstate(all="ignore"):
                 axes = len(self.keys(self.process.starts(), matters=False))
         if getattr(self.points, "by_weight", None) and "weight" not in columns:

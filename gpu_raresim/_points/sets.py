@@ -68,6 +68,10 @@ class ArrayPoints:
     def order(self) -> Order:
         return Order[self.sort.upper()]
 
+    def _batched(self, axes: int) -> int:
+        """Of the dimensions that the sort spans, how many own some bits of the rank."""
+        return axes if self.sort == "batch" else 1
+
 
 @dataclass(frozen=True)
 class Sobol(ArrayPoints):
@@ -85,7 +89,7 @@ class Sobol(ArrayPoints):
 
     def table(self, uniforms: int, axes: int, n: int) -> PointTable:
         draw = {"matrix": Draw.MATRIX, "shift": Draw.DIGITAL, "nested": Draw.NESTED}[self.scramble]
-        return PointTable(draw, generators.sobol(uniforms, axes))
+        return PointTable(draw, generators.sobol(uniforms, self._batched(axes)))
 
 
 @dataclass(frozen=True)
@@ -115,7 +119,7 @@ class Lattice(ArrayPoints):
     def table(self, uniforms: int, axes: int, n: int) -> PointTable:
         draw = Draw.ADDITIVE | Draw.BAKER if self.baker else Draw.ADDITIVE
         if self.vector is None:
-            return PointTable(draw, generators.kronecker(uniforms, axes))
+            return PointTable(draw, generators.kronecker(uniforms, self._batched(axes)))
         if len(self.vector) != uniforms + 1 or self.vector[0] != 1:
             raise InputError(
                 f"vector must be 1, for the rank, and then one entry for each of the {uniforms} "
@@ -129,7 +133,7 @@ class Stratified(ArrayPoints):
     """Array-RQMC with one independent point in each cell of a grid."""
 
     def table(self, uniforms: int, axes: int, n: int) -> PointTable:
-        return PointTable(Draw.JITTER, generators.strata(uniforms, axes))
+        return PointTable(Draw.JITTER, generators.strata(uniforms, axes, self._batched(axes)))
 
 
 Points = MonteCarlo | Classical | Sobol | Lattice | Stratified

@@ -88,7 +88,7 @@ class HittingTime:
 
     @cached_property
     def convolution(self) -> Any:
-        """An exponential wait plus the sampled last cycle, which has less bias at small times."""
+        """An exponential wait plus the sampled last cycle, as a frozen SciPy distribution."""
         from gpu_raresim._results.convolution import Convolution
 
         times, weights = self._last_cycle
