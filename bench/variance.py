@@ -43,7 +43,7 @@ def figures(backend: str) -> Iterator[Figure]:
     rounds = math.floor(math.log(brownian.exact) / math.log(keep))
     rest = brownian.exact / keep**rounds
     asymptotic = (rounds * (1 - keep) / keep + (1 - rest) / rest) * brownian.exact**2
-    v = measure(brownian, rs.AdaptiveSplitting(keep), 512, 600)[0]
+    v = measure(brownian, rs.AdaptiveSplitting(keep), 512, 2400)[0]
     what = "`brownian`, adaptive splitting, n = 512: V over its asymptotic value"
     yield what, v / asymptotic, 0.75, 1.25, "1"
 

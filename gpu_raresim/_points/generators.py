@@ -90,17 +90,18 @@ def rank_one(vector: Sequence[int], n: int) -> Words:
 
 
 @cache
-def strata(uniforms: int, dimensions: int, axes: int) -> Words:
+def strata(uniforms: int, axes: int, dimensions: int | None = None) -> Words:
     """Neighbouring chains share out the cells of a grid, as fine as the strata of the ranks.
 
     The finest bits of each axis pick the cell, one to one. All other bits shuffle the cells, or
-    every group of neighbours would err in the same direction.
+    every group of neighbours would err in the same direction. A curve has one axis, but spans
+    several `dimensions`, which makes its strata coarser.
     """
     table = none(uniforms)
     for m in range(1, BITS):
         finest = [list(_rank_bits_of(axis, axes, m))[::-1] for axis in range(axes)]
         bits = [own[place] for place in range(m) for own in finest if place < len(own)]
-        digits = round(m * uniforms / (uniforms + dimensions))
+        digits = round(m * uniforms / (uniforms + (dimensions or axes)))
         shuffles = block(0, m, 0, np.arange(m))[0].tolist()
         for i, bit in enumerate(bits):
             for digit in range(min(i + 1, digits)):

@@ -133,7 +133,7 @@ class Stratified(ArrayPoints):
     """Array-RQMC with one independent point in each cell of a grid."""
 
     def table(self, uniforms: int, axes: int, n: int) -> PointTable:
-        return PointTable(Draw.JITTER, generators.strata(uniforms, axes, self._batched(axes)))
+        return PointTable(Draw.JITTER, generators.strata(uniforms, self._batched(axes), axes))
 
 
 Points = MonteCarlo | Classical | Sobol | Lattice | Stratified
