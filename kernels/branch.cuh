@@ -7,6 +7,9 @@
 #include "wide.cuh"
 
 constexpr u32 RS_COPY_BITS = 20, RS_ONE_COPY = 1u << RS_COPY_BITS, RS_PARK = 0xFFFFFFFFu;
+// Expected copies that are a whole multiple of 2^-RS_COPY_BITS. Twin: _engine/copies.py.
+RS_FN i64 rs_fixed_point(double copies) { return (u32)rs_bits(copies + 0x1p52 / RS_ONE_COPY); }
+
 enum : u32 { RS_BRANCH_FREE = 0, RS_BRANCH_CAPPED = 1, RS_BRANCH_HELD = 2 };
 
 struct RsBranch {
@@ -42,9 +45,10 @@ RS_FN u64 rs_carry_weight(u64 weight, u32 expected, u32 granted) {
     return rs_bits(rs_wide_times(rs_from_bits(weight), (double)expected / (double)granted));
 }
 
+RS_FN u64 rs_first_offset(RsBranch plan) { return plan.offset >> (64 - RS_COPY_BITS); }
+
 RS_FN u32 rs_bound(u64 running, RsBranch plan) {
-    if (plan.mode != RS_BRANCH_HELD)
-        return (u32)((running + (plan.offset >> (64 - RS_COPY_BITS))) >> RS_COPY_BITS);
+    if (plan.mode != RS_BRANCH_HELD) return (u32)((running + rs_first_offset(plan)) >> RS_COPY_BITS);
     const u32 covered = (u32)((double)(i64)running * plan.ratio + (double)(plan.offset >> 11) * 0x1p-53);
     return running == plan.total || covered > plan.goal ? plan.goal : covered;
 }

@@ -118,6 +118,9 @@ RS_FN double rs_clamp(double x, double low, double high) {
     return rs_select(raised > high, high, raised);
 }
 
+// Negative, infinite or NaN, by one comparison. Adding 0 turns -0 into 0.
+RS_FN bool rs_is_no_rate(double x) { return rs_bits(x + 0.0) >= rs_bits(RS_INF); }
+
 RS_FN double rs_sign(double x) { return rs_select(rs_abs(x) > 0, rs_copysign(1.0, x), rs_abs(x)); }
 
 RS_FN double rs_heaviside(double x, double at_zero) {

@@ -26,13 +26,9 @@ RS_FN double rs_wide_product(double left, double right) {
                         rs_floor(left) + rs_floor(right));
 }
 
-// 2^exponent for a whole exponent, kept within 2^-1000 to 2^1000.
-RS_FN double rs_wide_power_of_two(double exponent) {
-    const double above = exponent > -1000.0 ? exponent : -1000.0;
-    return rs_from_bits(rs_bits((above < 1000.0 ? above : 1000.0) + (0x1p52 + 1023)) << 52);
-}
-
 RS_FN double rs_wide_plain_product(double left, double right) {
+    const double exponent = rs_floor(left) + rs_floor(right);
+    const double above = exponent > -1000.0 ? exponent : -1000.0;
     return (rs_wide_mantissa(left) * rs_wide_mantissa(right)) *
-           rs_wide_power_of_two(rs_floor(left) + rs_floor(right));
+           rs_two_to(above < 1000.0 ? above : 1000.0);
 }

@@ -17,19 +17,20 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 KERNELS = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Lowered:
     """A traced program.
 
-    rs_rule's inputs are: the columns, the uniforms, rank, step, stream, scale, the params.
+    The rule's inputs are: the columns, the uniforms, rank, step, stream, scale, the params.
     Its outputs are: the columns, the keys as doubles, and the copies if it branches.
     """
 
     graph: Graph
+    columns: int
     keys: int
     branches: bool
     clone_column: int  # -1 if there is none
-    prelude: str  # macros that give this signature, then the headers and rs_rule itself
+    prelude: str  # macros that give this signature, and the headers that the rule needs
 
 
 _lowered: WeakKeyDictionary[Program, Lowered] = WeakKeyDictionary()
@@ -74,8 +75,8 @@ def _lower(program: Program) -> Lowered:
         "CLONE_COLUMN": clone_column,
     }
     prelude = "".join(f"#define RS_{name} {value}\n" for name, value in macros.items())
-    prelude += "".join(f'#include "{name}.cuh"\n' for name in ("math", "philox", "wide"))
-    return Lowered(graph, keys, branches, clone_column, prelude + graph.source + "\n")
+    prelude += '#include "branch.cuh"\n'
+    return Lowered(graph, columns, keys, branches, clone_column, prelude)
 
 
 def inline_headers(source: str) -> str:

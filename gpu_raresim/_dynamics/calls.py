@@ -8,8 +8,13 @@ import numpy as np
 
 from gpu_raresim._errors import ModelError
 from gpu_raresim._model import Layout
-from gpu_raresim._model.state import FLOAT, WIDEST
-from gpu_raresim._tracing import Tracer, cast, dtype_of, fail_if, user_line
+from gpu_raresim._model.state import BOOL, FLOAT, WIDEST
+from gpu_raresim._tracing import Tracer, cast, dtype_of, fail_if, primitive, user_line
+
+
+@primitive("rs_is_no_rate", (FLOAT,), BOOL)
+def _is_no_rate(value: Any) -> Any:
+    return ~((value >= 0) & (value < np.inf))
 
 
 class Uniforms(tuple[Any, ...]):
@@ -78,7 +83,7 @@ class State:
         """Check a rate or a likelihood ratio."""
         value = cast(self.checked(name, value), FLOAT)
         self.fail_if(
-            ~((value >= 0) & (value < np.inf)),
+            _is_no_rate(value),
             f"{name} is negative, infinite or NaN in the state {{state}}. It must be a finite "
             "number of at least 0 in every state that the chain can reach.",
         )

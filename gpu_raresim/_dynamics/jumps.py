@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import accumulate, pairwise
 from operator import add
 from typing import Any
 
@@ -75,16 +76,10 @@ class Exits:
 
 def pick(weights: Sequence[Any], weight_total: Any, u: Any) -> list[Any]:
     """Invert the distribution: one mask per jump, never true at a weight of 0."""
+    # The total is the last running sum, and any u below 1 leaves the threshold below it.
     threshold = u * weight_total
-    reached, running = [weights[0] > 0], weights[0]
-    for weight in weights[1:]:
-        reached.append((threshold >= running) & (weight > 0))
-        running = running + weight
-    picks, later = [reached[-1]], reached[-1]
-    for mask in reversed(reached[:-1]):
-        picks.append(mask & ~later)
-        later = later | mask
-    return picks[::-1]
+    below = [threshold < running for running in accumulate(weights)]
+    return [below[0], *(mask & ~earlier for earlier, mask in pairwise(below))]
 
 
 def picked(picks: Sequence[Any], values: Sequence[Any]) -> Any:

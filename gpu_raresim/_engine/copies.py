@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from gpu_raresim._backends.contract import ONE_COPY, PARK
+from gpu_raresim._backends.contract import COPY_BITS, ONE_COPY, PARK
+from gpu_raresim._model.state import FLOAT, INT
 from gpu_raresim._numerics import wide
+from gpu_raresim._tracing import primitive
 
-MOST = 4095.0
+MOST, _MOST_DOUBLINGS = 4095.0, 11
 
 
 def rounded(expected: Any) -> Any:
@@ -24,9 +26,20 @@ def split(weight: Any, expected: Any) -> tuple[Any, Any]:
     return copies, wide.over(weight, copies)
 
 
+def split_in_powers_of_two(weight: Any, log2_importance: Any) -> tuple[Any, Any]:
+    """As `split`, with the power of two nearest to weight times importance. It costs far less."""
+    doublings = np.clip(np.rint(weight + log2_importance), -COPY_BITS, _MOST_DOUBLINGS)
+    return wide.power_of_two(doublings), weight - doublings
+
+
 def fate(parks: Any, lost: Any, copies: Any = 1.0) -> Any:
     """The `copies` of a Move."""
-    return np.where(parks, float(PARK), np.where(lost, 0.0, copies * ONE_COPY))
+    return np.where(parks, PARK, np.where(lost, 0, _fixed_point(copies)))
+
+
+@primitive("rs_fixed_point", (FLOAT,), INT)
+def _fixed_point(copies: Any) -> Any:
+    return np.asarray(copies * ONE_COPY).astype(INT)
 
 
 def capacity(n: int, *, elastic: bool) -> int:

@@ -25,6 +25,7 @@ from gpu_raresim._errors import ModelError
 from gpu_raresim._numerics import philox, wide
 
 _SCOUT_AFTER, _SCOUTS = 1024, 32
+_STREAMS_AT_ONCE = 256
 Params = Mapping[str, Any]
 
 
@@ -38,6 +39,7 @@ class Ensemble:
         self._seed, self._purpose, self.replications = seed, purpose, replications
         self._population = backend.open(shape, len(replications))
         self._columns: Mapping[str, np.dtype] = {}
+        self._streams: dict[int, philox.Words] = {}
         self.size = len(replications)
         self.steps, self.capped = np.zeros((2, self.size), np.int64)
         self.scale = np.full(self.size, wide.ONE)
@@ -58,7 +60,12 @@ class Ensemble:
         return column in self._columns
 
     def streams(self, stage: int) -> philox.Words:
-        return philox.streams(self._seed, self.replications, stage, self._purpose)
+        if stage not in self._streams:
+            # For a small batch, the next stages' streams cost no more than this one's.
+            stages = np.arange(stage, stage + 1 + _STREAMS_AT_ONCE // self.size)
+            rows = philox.streams(self._seed, self.replications, stages[:, None], self._purpose)
+            self._streams = dict(zip(stages.tolist(), rows, strict=True))
+        return self._streams[stage]
 
     def fill(self, columns: Mapping[str, np.dtype], values: Params, count: int) -> None:
         """Start `count` equal chains in each replication. Columns without a value start at 0."""

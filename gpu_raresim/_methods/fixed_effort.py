@@ -84,6 +84,6 @@ class FixedEffort(Method):
             setup,
             levels,
             sizes,
-            truncation=truncations.of(self.truncation, self.depth, self.factor),
+            truncation=truncations.of(self.truncation, levels, self.depth, self.factor),
             random=self.assignment == "random",
         )

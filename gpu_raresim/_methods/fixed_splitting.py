@@ -76,5 +76,5 @@ class FixedSplitting(ByFactors):
             levels,
             [setup.n],
             factors=per_level(self.factors, levels),
-            truncation=truncations.of(self.truncation, self.depth, self.factor),
+            truncation=truncations.of(self.truncation, levels, self.depth, self.factor),
         )

@@ -12,7 +12,6 @@ from gpu_raresim._methods.setup import Setup
 from gpu_raresim._methods.truncation import Truncation
 from gpu_raresim._model.state import FLOAT, INT
 from gpu_raresim._numerics import philox, wide
-from gpu_raresim._tracing import cast
 
 LOG2_E = float(np.log2(np.e))
 
@@ -42,7 +41,7 @@ class Stages:
     ) -> None:
         self._setup, self._process, self._levels = setup, setup.process, np.array(levels, float)
         self._sizes, self._factors, self._random = sizes, factors, random
-        self._truncation = truncation if len(levels) else None
+        self._truncation = truncation
         self._log_importance = log_importance
         self._columns = {"weight": FLOAT, "root": INT, **setup.columns}
         if setup.process.weighted or log_importance:
@@ -50,7 +49,7 @@ class Stages:
         self._columns |= self._truncation.columns if self._truncation else {}
         capacity = copies.capacity(max(sizes), elastic=factors is not None)
         self.shape = Shape(len(self._columns), capacity, branches=True)
-        move_params = ("level", "fold", *(("edge", "slope") if self._truncation else ()))
+        move_params = ("level", "fold", *(truncation.params(0, 0.0) if truncation else ()))
         self.programs: tuple[Program, ...] = (
             setup.program(self._move, self._columns, move_params),
             setup.program(self._regroup, self._columns, ("level", "fold", "gain"), steps=False),
@@ -65,8 +64,7 @@ class Stages:
         parks = moved.hit if score is None else moved.hit | going & (score >= s.params["level"])
         factor = 1.0
         if self._truncation:
-            passed = cast(np.searchsorted(self._levels, score, side="right"), FLOAT)
-            factor, columns = self._truncation.branch(s, passed)
+            factor, columns = self._truncation.branch(s, score)
             chain |= columns
             chain["weight"] = np.where(parks, s.chain["weight"], chain["weight"])
         self._fold(s, chain, parks, moved.hit)

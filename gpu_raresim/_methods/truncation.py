@@ -1,15 +1,18 @@
 """Saving the work of chains that fall far below their level (LDT 2007, section 2.7)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpu_raresim import _checks
-from gpu_raresim._engine import Step, copies
+from gpu_raresim._engine import Floats, Step, copies
 from gpu_raresim._errors import InputError
 from gpu_raresim._methods import tags
+from gpu_raresim._model.state import FLOAT
 from gpu_raresim._numerics import philox, wide
+from gpu_raresim._tracing import cast
 
 RESPLITTING = ("resplit", "probabilistic-resplit", "tag-resplit")
 NAMES = (*RESPLITTING, "probabilistic", "periodic", "tag", "cutoff")
@@ -17,6 +20,7 @@ BIASED = (
     'truncation="cutoff" drops the paths that fall back, so this estimate is biased low and the '
     'interval leaves the bias out. Use truncation="resplit" for an unbiased one.'
 )
+_RUNGS, _RUNG_SLOPE = 6, 2.0
 
 
 def check(name: str | None, depth: int, factor: float | None) -> None:
@@ -28,11 +32,16 @@ def check(name: str | None, depth: int, factor: float | None) -> None:
         raise InputError(f"With truncation={name!r} that depth or factor has no use; leave it out.")
 
 
-def of(name: str | None, depth: int, factor: float | None) -> "Truncation | None":
-    return Truncation(name, depth, factor) if name else None
+def of(
+    name: str | None, levels: Sequence[float], depth: int, factor: float | None
+) -> "Truncation | None":
+    if not (name and levels):
+        return None
+    kind = Doublings if name == "resplit" and factor is None else Truncation
+    return kind(name, np.array(levels, float), depth, factor)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Truncation:
     """Roulette at each level from `depth` below the one that a stage aims at, by `factor` each.
 
@@ -40,6 +49,7 @@ class Truncation:
     """
 
     name: str
+    levels: Floats
     depth: int
     factor: float | None
 
@@ -54,9 +64,10 @@ class Truncation:
         slope = np.log2(self.factor) if self.factor else -log2_passed / max(stage, 1)
         return {"edge": stage + 1 - self.depth, "slope": np.clip(slope, 0.0, 60.0)}
 
-    def branch(self, s: Step, levels_passed: Any) -> tuple[Any, dict[str, Any]]:
+    def branch(self, s: Step, score: Any) -> tuple[Any, dict[str, Any]]:
         """The copies of each chain, and its new weight and tags."""
-        weight, fallen = s.chain["weight"], np.maximum(s.params["edge"] - levels_passed, 0.0)
+        passed = cast(np.searchsorted(self.levels, score, side="right"), FLOAT)
+        weight, fallen = s.chain["weight"], np.maximum(s.params["edge"] - passed, 0.0)
         if self.name == "cutoff":
             return np.where(fallen > 0, 0.0, 1.0), {}
         expected = wide.plain_product(weight, wide.near_exp2(-fallen * s.params["slope"]))
@@ -69,4 +80,28 @@ class Truncation:
             # Rounded chain by chain. Otherwise the engine rounds systematically, in sorted order.
             chance = philox.uniform_at(s.stream, s.step, philox.RULE, s.rank)
             factor = np.minimum(np.floor(factor + chance), copies.MOST)
+        return factor, {"weight": weight}
+
+
+class Doublings(Truncation):
+    """Systematic resplits with the factor left open, and so free to be the cheapest to apply.
+
+    Roulette is played at a few rungs only, and leaves weights that are powers of two. Where levels
+    lie close, rungs skip some, so that hardly a chain gets below the last.
+    """
+
+    def params(self, stage: int, log2_passed: Any) -> dict[str, Any]:
+        shared = super().params(stage, log2_passed)
+        stride = np.maximum(np.rint(_RUNG_SLOPE / (shared["slope"] + 1e-9)), 1)
+        params = {"fall": stride * shared["slope"]}
+        for rung in range(_RUNGS):
+            level = (shared["edge"] - 1 - rung * stride).astype(np.int64)
+            params[f"rung{rung}"] = np.where(level < 0, -np.inf, self.levels[np.maximum(level, 0)])
+        return params
+
+    def branch(self, s: Step, score: Any) -> tuple[Any, dict[str, Any]]:
+        fallen: Any = 0.0
+        for rung in range(_RUNGS):
+            fallen = np.where(score < s.params[f"rung{rung}"], -1.0 - rung, fallen)
+        factor, weight = copies.split_in_powers_of_two(s.chain["weight"], fallen * s.params["fall"])
         return factor, {"weight": weight}

@@ -43,6 +43,6 @@ def uniform_at(stream: Any, step: Any, lane: Any, index: Any) -> Any:
     return to_uniform(block(stream, step, lane, index)[0])
 
 
-def streams(seed: int, replications: Any, stage: int, purpose: int) -> Words:
-    """The streams of some replications in one stage. Pilots differ from real runs in `purpose`."""
+def streams(seed: int, replications: Any, stage: Any, purpose: int) -> Words:
+    """The streams of some replications in a stage. Pilots differ from real runs in `purpose`."""
     return block(np.uint64(seed), replications, purpose, stage)[0]

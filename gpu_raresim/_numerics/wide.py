@@ -27,9 +27,10 @@ def _join(mantissa: Any, exponent: Any) -> Any:
     return (exponent + ((bits >> 52 & 0x7FF) - 1023)) + fraction
 
 
-def _power_of_two(exponent: Any) -> Any:
-    bounded = np.where(exponent > -1000, np.minimum(exponent, 1000), -1000)
-    return np.ldexp(1.0, bounded.astype(np.int32))
+@primitive("rs_two_to", (_FLOAT,), _FLOAT)
+def power_of_two(exponent: Any) -> Any:
+    """The plain number 2^exponent, for a whole exponent from -1000 to 1000."""
+    return np.ldexp(1.0, np.asarray(exponent).astype(np.int32))
 
 
 @primitive("rs_wide_times", (_FLOAT, _FLOAT), _FLOAT)
@@ -58,7 +59,7 @@ def product(left: Any, right: Any) -> Any:
 def plain_product(left: Any, right: Any) -> Any:
     """The product of two wide numbers as a plain one, kept within about 2^-1000 to 2^1000."""
     (m, e), (n, f) = _parts(left), _parts(right)
-    return (m * n) * _power_of_two(e + f)
+    return (m * n) * power_of_two(np.where(e + f > -1000, np.minimum(e + f, 1000), -1000))
 
 
 def reciprocal(wide: Any) -> Any:

@@ -117,6 +117,18 @@ ON_UNIFORMS = {
     "rs_log({0})": "rs_log_of_uniform({0})",
 }
 
+# How the spellings begin that no compiler vectorises, by the kind of their result.
+SCALAR_CALLS = {
+    "f": ("RS_LIBM", "rs_ndtr(", "rs_gammaln", "rs_floor_divide", "rs_remainder", "rs_fmod"),
+    "i": ("rs_power", "rs_gcd", "rs_poisson", "rs_binomial"),
+    "b": (),
+}
+# Those that expand to dozens of instructions.
+LONG_CALLS = (
+    *("rs_exp", "rs_log", "rs_power", "rs_tanh", "rs_ndtri", "rs_hypot", "rs_uniform_at"),
+    *("rs_floor_divide", "rs_remainder", "rs_fmod"),
+)
+
 # Keyed by the kinds that a value has before and after.
 CONVERSIONS = {
     "fi": "rs_to_int({0})",

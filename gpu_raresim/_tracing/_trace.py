@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpu_raresim._tracing._functions import apply_function
+from gpu_raresim._tracing._graph import Graph
 from gpu_raresim._tracing._recording import Node, Recording, supported
-from gpu_raresim._tracing._render import Graph, render
+from gpu_raresim._tracing._render import render
 from gpu_raresim._tracing._tracer import Tracer, node_of, scalar
 
 _NUMPY_TAKE = np.take

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_raresim._tracing._location import untraceable
 from gpu_raresim._tracing._operations import NUMPY_UFUNCS, SCIPY_UFUNCS
-from gpu_raresim._tracing._recording import FLOAT, INT, supported
+from gpu_raresim._tracing._recording import BOOL, FLOAT, INT, supported
 from gpu_raresim._tracing._tracer import Tracer, check, emit, scalar
 
 # NumPy computes these powers without pow, which shows in the last digit and at -0 and -inf.
@@ -23,6 +23,9 @@ _BOUNDS: dict[np.ufunc, str] = {
     np.maximum: "rs_select({0} < {1}, {1}, {0})",
     np.minimum: "rs_select({0} > {1}, {1}, {0})",
 }
+
+# Rules are full of conditions that a given problem lacks, and each would cost a vector operation.
+_NEUTRAL: dict[np.ufunc, bool] = {np.bitwise_and: True, np.bitwise_or: False}
 
 
 def _templates(ufunc: np.ufunc) -> dict[str, str]:
@@ -69,6 +72,10 @@ def _call(ufunc: np.ufunc, inputs: Sequence[Any]) -> Tracer:
             raise untraceable("NumPy refuses negative powers of integers. Use .astype(float).")
         elif float(exponent) in _SIMPLE_POWERS:
             return _SIMPLE_POWERS[float(exponent)](base.astype(result))
+    if ufunc in _NEUTRAL and loop == [BOOL, BOOL]:
+        value, other = inputs if isinstance(inputs[0], Tracer) else inputs[::-1]
+        if not isinstance(other, Tracer) and bool(other) == _NEUTRAL[ufunc]:
+            return value.copy()
     if ufunc in _BOUNDS and result == FLOAT:
         value, bound = inputs if isinstance(inputs[0], Tracer) else inputs[::-1]
         if not isinstance(bound, Tracer) and bound == bound:

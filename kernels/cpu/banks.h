@@ -25,6 +25,7 @@ EXPORT void rs_recall(const Bank* live, const Bank* parked) {
     for (u64 r = 0; r < live->replications; ++r) {
         for (u32 j = 0; j < live->columns; ++j)
             if (parked->counts[r]) copy(live->of(r)[j], parked->of(r)[j], parked->counts[r]);
+        if (parked->counts[r]) parked->release(parked->of(r), 0);
         live->counts[r] = parked->counts[r], parked->counts[r] = 0;
     }
 }

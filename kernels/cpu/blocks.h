@@ -2,18 +2,6 @@
 #pragma once
 #include "cpu/small.h"
 
-static void advance_in_place(Step& step, Worker& worker, u32 block) {
-    const u32 end = block * BLOCK + step.block_size(block);
-    for (u32 rank = block * BLOCK; rank < end; rank += CHUNK) {
-        const u32 size = least(CHUNK, end - rank);
-        if (!step.advance(worker, rank, size, worker.records)) return;
-        for (u32 j = 0; j < step.job.live.columns; ++j)
-            copy(step.live[j] + rank, worker.records.columns[j], size);
-        if (step.job.branches) copy(step.large.copies + rank, worker.records.copies, size);
-    }
-    worker.lap(ADVANCE);
-}
-
 // Plan a large step's branching, and return its offspring. `total()` adds up what `measure(block)`
 // has found for every block; both run again if copies are cut.
 template <class Measure, class Total>
@@ -47,21 +35,25 @@ static void finish_in_blocks(Step& step, const Prepare& prepare) {
         Demand running{};
         for (u32 block = 0; block < step.blocks(); ++block)
             large.demands_before[block] = running, running += large.piece_demands[block];
-        return running;
+        return large.demands_before[step.blocks()] = running;
     });
     step.share(step.blocks(), [&](Worker& worker, u32 block) {
         if (stopped(step.job)) return;
         const u32 first = block * BLOCK;
         step.emit(worker, unsorted(step.live.from(first), large.copies + first),
-                  step.block_size(block), step.spare(), first, large.demands_before[block]);
+                  step.block_size(block), step.spare(), first, large.demands_before[block],
+                  large.demands_before[block + 1]);
     });
     step.swap_in_spare();
     step.count = offspring;
 }
 
 static void unsorted_step(Step& step) {
-    finish_in_blocks(step,
-                     [&](Worker& worker, u32 block) { advance_in_place(step, worker, block); });
+    finish_in_blocks(step, [&](Worker& worker, u32 block) {
+        const u32 first = block * BLOCK;
+        const Records in_place = unsorted(step.live.from(first), step.large.copies + first);
+        step.advance(worker, first, step.block_size(block), in_place);
+    });
 }
 
 static void large_batch_step(Step& step) {

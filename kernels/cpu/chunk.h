@@ -21,13 +21,15 @@ struct Columns {
 
     u64* operator[](u32 column) const { return words + column * stride; }
     Columns from(u64 row) const { return {words + row, stride}; }
+    Columns right(u32 column) const { return {(*this)[column], stride}; }
 };
 
 struct Chunk {
-    Columns before, after;
+    Columns before, after;   // may be the same
     const double* uniforms;  // [uniform][CHUNK]
     const u64* ranks;
     u64* keys;  // [key][CHUNK], the bits of doubles
+    u64* carried;  // [row][CHUNK], from one part of the rule to a later one
     u32* copies;
     u32* failed;
     const u64* shared;  // step, stream, scale and the params

@@ -2,6 +2,8 @@
 #pragma once
 #include "cpu/chunk.h"
 
+extern "C" int madvise(void* address, __SIZE_TYPE__ bytes, int advice);
+
 // The live chains of a batch, or the parked ones.
 struct Bank {
     u64** words;  // for each replication, its [column][stride] words
@@ -9,6 +11,16 @@ struct Bank {
     u64 replications, columns, stride;
 
     Columns of(u64 replication) const { return {words[replication], stride}; }
+
+    // Return to the system the memory of the rows from `first` on, where there is much of it.
+    void release(Columns chains, u64 first) const {
+        constexpr u64 HUGE_PAGE = 1 << 21, DONT_NEED = 4;
+        for (u32 j = 0; j < columns && first + 4 * HUGE_PAGE < stride; ++j) {
+            const u64 begin = ((u64)(chains[j] + first) / HUGE_PAGE + 1) * HUGE_PAGE;
+            const u64 end = (u64)(chains[j] + stride) / HUGE_PAGE * HUGE_PAGE;
+            madvise((void*)begin, end - begin, DONT_NEED);
+        }
+    }
 };
 
 enum : u64 { ADVANCE, SORT, BRANCH, STAGES };
@@ -24,6 +36,7 @@ struct Job {
     Advance advance;
     const u64* data;
     const u64* generators;  // [32][uniforms][32]
+    u64 carried;            // rows of scratch that the rule needs
     u64 uniforms, param_count, keys, branches, draw, order;
     u64 uses_rank,
         column_is_key;  // the latter: there is one column and one key, and they are equal

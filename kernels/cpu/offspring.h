@@ -38,99 +38,93 @@ static void gather(Columns to, Columns from, u32 columns, const u32* RS_RESTRICT
     for (u32 j = 0; j < columns; ++j) gather(to[j], from[j], indices, count);
 }
 
-constexpr u32 GROUP = 16;  // chains that are tested together for having one copy each
+// A chain is written to two rows at once, whatever its number of offspring: the next chain
+// overwrites the surplus. So only larger litters take a branch that depends on the roulette.
+constexpr u32 LITTER = 2;
+typedef u64 Litter __attribute__((vector_size(8 * LITTER), aligned(8), may_alias));
 
-// Collects the parents of consecutive rows, and copies their columns a few hundred at a time.
-struct Nursery {
-    static constexpr u32 FULL = 512;
-
-    Columns to, from;
-    u32 columns;
-    i64 clone_column;
-    u32 slots[GROUP + FULL + 5 * GROUP];  // parents()[-1] is the parent of the last row written
-
-    Nursery(Columns to, Columns from, u32 columns, i64 clone_column)
-        : to(to), from(from), columns(columns), clone_column(clone_column) {
-        parents()[-1] = ~0u;
-    }
-
-    u32* parents() { return slots + GROUP; }
-
-    // Write the rows of the parents up to `end`, and return where the next parent goes.
-    OUT_OF_LINE u32* flush(const u32* end) {
-        u32* const first = parents();
-        const i64 count = end - first;
-        for (u32 j = 0; j < columns; ++j)
-            if (j != clone_column) gather(to[j], from[j], first, count);
-        if (u64* const clones = clone_column < 0 ? nullptr : to[clone_column])
-            for (i64 i = 0; i < count; ++i) clones[i] = first[i] == first[i - 1];
-        to = to.from(count), first[-1] = end[-1];
-        return first;
-    }
+// Some chains in sorted order, and where their offspring go.
+struct Brood {
+    const u32 *order, *copies;
+    u32 count;
+    u32 roomy;    // the first so many can write a whole litter without passing the last offspring
+    u64 running;  // the copies of the chains that sort before them
+    RsBranch plan;
 };
 
-RS_FN bool all_single(const u32* copies) {
-    u64 pairs[GROUP / 2], differences = 0;
-    __builtin_memcpy(pairs, copies, sizeof pairs);
-    for (u32 i = 0; i < GROUP / 2; ++i)
-        differences |= pairs[i] ^ ((u64)RS_ONE_COPY << 32 | RS_ONE_COPY);
-    return !differences;
-}
-
-template <u32 MODE>
-static void branch_as(const Records& records, u32 count, RsBranch plan, u64 running, Nursery& born,
-                      Nursery& retired) {
-    plan.mode = MODE;
-    u32 bound = rs_bound(running, plan), ranks[CHUNK], sorted_copies[CHUNK];
-    u32 *next = born.parents(), *const full = next + Nursery::FULL;
-    for (u32 first = 0; first < count; first += CHUNK) {
-        const u32 size = least(CHUNK, count - first);
-        const u32* const indices = records.order ? records.order + first : ranks;
-        const u32* const copies = records.order ? sorted_copies : records.copies + first;
-        if (records.order)
-            gather(sorted_copies, records.copies, indices, size);
-        else
-            for (u32 i = 0; i < CHUNK; ++i) ranks[i] = first + i;
-        u32* next_retired = retired.parents();
-        for (u64 group = 0; group < size; group += GROUP) {
-            const u64 end = least<u64>(group + GROUP, size);
-            if (next >= full) next = born.flush(next);
-            // Most chains just go on, and in sorted order those that do not lie together.
-            if (MODE != RS_BRANCH_HELD && end == group + GROUP && all_single(copies + group)) {
-                copy(next, indices + group, GROUP);
-                next += GROUP, bound += GROUP, running += (u64)GROUP * RS_ONE_COPY;
-                continue;
-            }
-            for (u64 i = group; i < end; ++i) {
-                const u32 index = indices[i];
-                if (__builtin_expect(copies[i] == RS_PARK, 0)) {
-                    *next_retired++ = index;
-                    continue;
-                }
-                const u32 before = bound;
-                bound = rs_bound(running += copies[i], plan);
-                u32 children = bound - before;
-                for (; __builtin_expect(children > 4, 0); children -= 4) {
-                    next[0] = next[1] = next[2] = next[3] = index, next += 4;
-                    if (next >= full) next = born.flush(next);
-                }
-                next[0] = next[1] = next[2] = next[3] = index, next += children;
-            }
-        }
-        if (next_retired != retired.parents()) retired.flush(next_retired);
+// Write WIDTH columns of the offspring and of the parked chains. CLONES means the clone column.
+template <u32 MODE, u32 WIDTH, bool CLONES = false>
+OUT_OF_LINE static void branch_columns(const Brood& brood, Columns moved, Columns live,
+                                       Columns parked) {
+    const u32 *const order = brood.order, *const copies = brood.copies;
+    u64 *from[WIDTH], *to[WIDTH];
+    for (u32 j = 0; j < WIDTH; ++j) {
+        from[j] = moved[j], to[j] = live[j];
+        asm("" : "+r"(from[j]), "+r"(to[j]));  // or each is worked out anew from the one before
     }
-    born.flush(next);
+    // With the offset taken in, a free step finds a row by one shift.
+    RsBranch plan = brood.plan;
+    u64 running = brood.running + (MODE == RS_BRANCH_FREE ? rs_first_offset(plan) : 0);
+    plan.mode = MODE;
+    const auto row_of = [&](u64 sum) -> u64 {
+        return MODE == RS_BRANCH_FREE ? sum >> RS_COPY_BITS : rs_bound(sum, plan);
+    };
+    // So many expected copies never give more than a litter.
+    const double most = MODE == RS_BRANCH_FREE ? LITTER * RS_ONE_COPY : (LITTER - 0.01) / plan.ratio;
+    const u32 few = most < RS_PARK ? (u32)most : RS_PARK - 1;
+
+    const u32 *next = order, *const roomy = order + brood.roomy, *const end = order + brood.count;
+    for (;; ++next) {
+        UNROLLED
+        for (; next < roomy; ++next) {
+            const u64 parent = *next, expected = copies[parent], row = row_of(running);
+            if (__builtin_expect(expected > few, 0)) break;
+            running += expected;
+            for (u32 j = 0; j < WIDTH; ++j)
+                *(Litter*)(to[j] + row) = CLONES ? Litter{0, 1} : Litter{} + from[j][parent];
+        }
+        if (next == end) return;
+        const u64 parent = *next, eldest = row_of(running);
+        if (copies[parent] == RS_PARK) {
+            for (u32 j = 0; j < WIDTH; ++j) *parked[j] = from[j][parent];
+            parked = parked.from(1);
+            continue;
+        }
+        for (u64 row = eldest, last = row_of(running += copies[parent]); row < last; ++row) {
+            asm("");  // litters are short, so a vector loop would only cost compile time
+            for (u32 j = 0; j < WIDTH; ++j) to[j][row] = CLONES ? row > eldest : from[j][parent];
+        }
+    }
 }
 
-// Branch `count` records, in their order or, with none, as they lie. `running` sums the copies of
-// the chains that sort before them, and `parked` starts at the first free row.
+// Four columns at a time, as more would not leave their addresses in registers.
+template <u32 MODE>
+static void branch_as(const Job& job, const Brood& brood, Columns from, Columns live,
+                      Columns parked) {
+    static constexpr decltype(&branch_columns<MODE, 1>) LOOPS[] = {
+        branch_columns<MODE, 1, true>, branch_columns<MODE, 1>, branch_columns<MODE, 2>,
+        branch_columns<MODE, 3>, branch_columns<MODE, 4>};
+    for (i64 j = 0, width; j < (i64)job.live.columns; j += width ? width : 1) {
+        const i64 end = j <= job.clone_column ? job.clone_column : job.live.columns;
+        width = least<i64>(end - j, 4);
+        LOOPS[width](brood, from.right(j), live.right(j), parked.right(j));
+    }
+}
+
+// Branch `count` records in their order. `before` and `after` sum the copies of the chains that
+// sort before them, and those with their own. `parked` starts at the first free row.
 OUT_OF_LINE static void branch(const Job& job, const Records& records, u32 count,
-                               const RsBranch& plan, u64 running, Columns live, Columns parked) {
-    Nursery born(live.from(rs_bound(running, plan)), records.columns, job.live.columns,
-                 job.clone_column);
-    Nursery retired(parked, records.columns, job.live.columns, -1);
+                               const RsBranch& plan, u64 before, u64 after, Columns live,
+                               Columns parked) {
+    Brood brood{records.order, records.copies, count, count, before, plan};
+    // The rows after the last offspring may be another thread's.
+    const u32 end = rs_bound(after, plan);
+    while (brood.roomy && rs_bound(after, plan) + LITTER > end) {
+        const u32 copies = records.copies[records.order[--brood.roomy]];
+        after -= copies == RS_PARK ? 0 : copies;
+    }
     if (plan.mode == RS_BRANCH_HELD)
-        branch_as<RS_BRANCH_HELD>(records, count, plan, running, born, retired);
+        branch_as<RS_BRANCH_HELD>(job, brood, records.columns, live, parked);
     else
-        branch_as<RS_BRANCH_FREE>(records, count, plan, running, born, retired);
+        branch_as<RS_BRANCH_FREE>(job, brood, records.columns, live, parked);
 }

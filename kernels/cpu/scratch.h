@@ -28,18 +28,19 @@ struct Arena {
 // Chains between advance and branch, with room to sort them.
 struct Records {
     Columns columns;
-    u32* codes;  // the batch sort has a row for each key and a spare one, with the columns' stride
+    u32* codes;  // the batch sort has a row for each key and a spare one, `stride` apart
     u32* copies;
     u32* order;
     u32* spare;
+    u64 stride;
 
     Records from(u64 row) const {
-        return {columns.from(row), codes + row, copies + row, order + row, spare + row};
+        return {columns.from(row), codes + row, copies + row, order + row, spare + row, stride};
     }
 };
 
 RS_FN Records unsorted(Columns columns, u32* copies) {
-    return {columns, nullptr, copies, nullptr, nullptr};
+    return {columns, nullptr, copies, nullptr, nullptr, 0};
 }
 
 RS_FN bool sorts_in_batches(const Job& job) { return job.order == RS_ORDER_BATCH && job.keys > 1; }
@@ -50,7 +51,8 @@ static Records take_records(Arena& arena, const Job& job, u64 count) {
             arena.take<u32>(stride * (sorts_in_batches(job) ? job.keys + 1 : 1)),
             arena.take<u32>(stride),
             arena.take<u32>(stride),
-            arena.take<u32>(stride)};
+            arena.take<u32>(stride),
+            stride};
 }
 
 // The narrow ones serve up to LOCAL chains, in half the cache.
@@ -65,7 +67,7 @@ struct Worker {
     Counters counters;
     Columns probe;
     double* uniforms;
-    u64 *keys, *ranks;
+    u64 *keys, *ranks, *carried;
     u32* failed;
     u64* ticks;
     u64 last_tick;
@@ -77,6 +79,7 @@ struct Worker {
           uniforms(arena.take<double>(job.uniforms * CHUNK)),
           keys(arena.take<u64>(job.keys * CHUNK)),
           ranks(arena.take<u64>(CHUNK)),
+          carried(arena.take<u64>(job.carried * CHUNK)),
           failed(arena.take<u32>(CHUNK)),
           ticks(nullptr),
           last_tick(0) {}

@@ -13,8 +13,8 @@ static void sort_batches(const Step& step, const Records& records, u32 position,
         // The first key's codes have served, so their row takes this key's, in the present order.
         const Records batch = records.from(first);
         const u32 size = least(batch_size, end - first);
-        gather(batch.codes, records.codes + position * records.columns.stride, batch.order, size);
-        u32* const within = batch.codes + step.job.keys * records.columns.stride;
+        gather(batch.codes, records.codes + position * records.stride, batch.order, size);
+        u32* const within = batch.codes + step.job.keys * records.stride;
         sort_indices(batch.codes, bits, within, batch.spare, size, counters);
         gather(batch.spare, batch.order, within, size);
         copy(batch.order, batch.spare, size);
@@ -24,11 +24,13 @@ static void sort_batches(const Step& step, const Records& records, u32 position,
 static void small_step(Step& step) {
     const Job& job = step.job;
     Worker& worker = *step.leader;
-    const Records& records = worker.records;
+    Records records = worker.records;
+    records.columns = step.live;  // in place, so that the stores find their lines in the cache
     const u32 count = step.count;
     if (!step.advance(worker, 0, count, records)) return;
+    Demand demand{};
     if (job.branches) {
-        Demand demand = demand_of(records.copies, count);
+        demand = demand_of(records.copies, count);
         if (step.plan_branch(demand, records.copies)) {
             cut_to_fit(records.copies, records.columns[0], count, step.plan);
             demand = demand_of(records.copies, count);
@@ -39,10 +41,12 @@ static void small_step(Step& step) {
     if (sorts_in_batches(job)) {
         for (u32 k = 0; k < job.keys; ++k)
             sort_batches(step, records, k, 0, count, worker.counters);
-        step.emit(worker, records, count, step.live, 0, {});
+        step.emit(worker, records, count, step.spare(), 0, {}, demand);
     } else if (job.keys) {
-        step.settle(worker, records, count, step.coder.bits, step.live, 0, {});
+        step.settle(worker, records, count, step.coder.bits, step.spare(), 0, {}, demand);
     } else {
-        step.emit(worker, unsorted(records.columns, records.copies), count, step.live, 0, {});
+        step.emit(worker, unsorted(records.columns, records.copies), count, step.spare(), 0, {},
+                  demand);
     }
+    step.swap_in_spare();
 }

@@ -120,47 +120,59 @@ OUT_OF_LINE static void sort_digits(const u32* codes, u32 bits, u32* order, u32*
 
 // Chains on a lattice of states have wide codes, but few different ones. Count them in a hash
 // table, and sort those alone. False, soon, if they prove to be many.
+//
+// Each chain notes its ticket: its slot, and above that its number among the chains of its code.
+// Placing them then only reads the table, and does not wait for a neighbour with the same code.
+constexpr u32 SLOT_BITS = 11, MOST_TICKETS = (1 << (32 - SLOT_BITS)) - 1;
+
 OUT_OF_LINE static bool sort_by_value(const u32* RS_RESTRICT codes, u32 bits, u32* order,
-                                      u32* RS_RESTRICT slots, u32 count, Counters counters) {
-    constexpr u32 MOST_BITS = 11, MOST = 1 << (MOST_BITS - 2);
-    constexpr u64 EMPTY = ~0ull;
-    const u32 table_bits = rs_clamp((i32)rs_bit_length(count) - 1, 6, MOST_BITS),
-              size = 1u << table_bits;
-    u64 table[1 << MOST_BITS];
-    u32 tallies[1 << MOST_BITS], values[MOST], homes[MOST], ranking[MOST], spare[MOST],
-        distinct = 0;
-    for (u32 slot = 0; slot < size; ++slot) table[slot] = EMPTY, tallies[slot] = 0;
-    for (u64 i = 0; i < count; ++i) slots[i] = codes[i] * 0x9E3779B9u >> (32 - table_bits);
-    UNROLLED
-    for (u64 i = 0; i < count; ++i) {
-        u32 slot = slots[i];
-        if (__builtin_expect(table[slot] != codes[i], 0)) {
-            while (table[slot] != codes[i] && table[slot] != EMPTY) slot = (slot + 1) % size;
-            if (table[slot] == EMPTY) {
+                                      u32* RS_RESTRICT tickets, u32 count, Counters counters) {
+    constexpr u32 SLOTS = 1 << SLOT_BITS, MOST = SLOTS / 4;
+    const u32 size_bits = rs_clamp((i32)rs_bit_length(count) - 1, 6, SLOT_BITS),
+              size = 1u << size_bits;
+    // An empty slot has issued no ticket, and holds a code whose home is elsewhere.
+    u32 table[SLOTS], issued[SLOTS];
+    u32 values[MOST], homes[MOST], ranking[MOST], spare[MOST], distinct = 0;
+    for (u32 slot = 0; slot < size; ++slot) table[slot] = !slot, issued[slot] = slot;
+    const auto at_home = [&](u64 i) {
+        const u32 slot = tickets[i];
+        if (__builtin_expect(table[slot] != codes[i], 0)) return false;
+        tickets[i] = issued[slot] += SLOTS;
+        return true;
+    };
+    for (u64 first = 0; first < count; first += CHUNK) {
+        const u64 end = least<u64>(first + CHUNK, count);
+        for (u64 i = first; i < end; ++i) tickets[i] = codes[i] * 0x9E3779B9u >> (32 - size_bits);
+        for (u64 i = first;; ++i) {
+            while (i + 4 <= end && at_home(i) && at_home(++i) && at_home(++i) && at_home(++i)) ++i;
+            if (i == end) break;
+            u32 slot = tickets[i];
+            while (issued[slot] != slot && table[slot] != codes[i]) slot = (slot + 1) & (size - 1);
+            if (issued[slot] == slot) {
                 if (distinct == size / 4) return false;
                 table[slot] = values[distinct] = codes[i], homes[distinct++] = slot;
             }
-            slots[i] = slot;
+            tickets[i] = issued[slot] += SLOTS;
         }
-        ++tallies[slot];
     }
     sort_digits(values, bits, ranking, spare, distinct, counters);
-    for (u32 i = 0, before = 0; i < distinct; ++i) {
-        u32& tally = tallies[homes[ranking[i]]];
-        before += tally, tally = before - tally;
-    }
-    scatter_indices(slots, {0, table_bits}, order, count, tallies);
+    u32* const starts = table;
+    for (u32 i = 0, before = 0; i < distinct; before += issued[homes[ranking[i++]]] / SLOTS)
+        starts[homes[ranking[i]]] = before - 1;
+    UNROLLED
+    for (u64 i = 0; i < count; ++i) order[starts[tickets[i] % SLOTS] + tickets[i] / SLOTS] = i;
     return true;
+}
+
+static void count_up(u32* order, u32 count) {
+    for (u32 i = 0; i < count; ++i) order[i] = i;
 }
 
 // Write the indices of `count` codes in sorted order. The codes differ only in their low `bits`.
 static void sort_indices(const u32* codes, u32 bits, u32* order, u32* spare, u32 count,
                          Counters counters) {
-    if (!bits) {
-        for (u32 i = 0; i < count; ++i) order[i] = i;
-        return;
-    }
-    const bool may_be_few = count > 2 * CHUNK && bits > widest_digit(count);
+    if (!bits) return count_up(order, count);
+    const bool may_be_few = count > 2 * CHUNK && count <= MOST_TICKETS && bits > widest_digit(count);
     if (may_be_few && sort_by_value(codes, bits, order, spare, count, counters)) return;
     sort_digits(codes, bits, order, spare, count, counters);
 }

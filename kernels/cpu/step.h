@@ -20,7 +20,7 @@ struct LargeScratch {
     LargeScratch(Arena& arena, const Job& job) {
         const u64 chains = job.capacity > LOCAL ? job.capacity : 0,
                   blocks = ceil_div(chains, BLOCK);
-        codes = arena.take<u32>(chains), copies = arena.take<u32>(chains);
+        codes = arena.take<u32>(chains), copies = arena.take<u32>(chains + LANES);
         overflow = take_records(arena, job, chains);
         piece_starts = arena.take<u16>(blocks * (BUCKETS + 1));
         piece_demands = arena.take<Demand>(blocks * (BUCKETS + 1));
@@ -111,7 +111,7 @@ struct Step {
                 for (u32 i = 0; i < RS_SAMPLE; ++i) places[i] = rs_sample_rank(i, count);
                 coder.fit(worker.keys, places, points.rank_bits);
             }
-            coder.encode(worker.keys, to.codes + done, to.columns.stride, padded);
+            coder.encode(worker.keys, to.codes + done, to.stride, padded);
             worker.lap(SORT);
         }
         return true;
@@ -125,30 +125,36 @@ struct Step {
                               job.capacity, job.hold, shared[1], shared[0]);
         parked = job.parked.of(replication).from(before);
         if (demand.parks) job.parked.counts[replication] = after;
+        // As the parked chains take up memory, the live ones give theirs back.
+        if (8 * (u64)before / job.capacity != 8 * (u64)after / job.capacity)
+            job.live.release(spare(), rs_bound(demand.total, plan));
         if (job.hold) job.scales[replication] = rs_next_scale(job.scales[replication], plan);
         if (tight) ++job.capped[replication];
         return tight;
     }
 
-    // Sort records by the low `bits` of their codes, and write what becomes of them. `rank` and
-    // `before` are the number and the demand of the chains that sort before them.
+    // Sort records by the low `bits` of their codes, and write what becomes of them. `rank` is the
+    // number of the chains that sort before them, and `before` and `after` the demand up to each end.
     OUT_OF_LINE void settle(Worker& worker, const Records& records, u32 size, u32 bits, Columns to,
-                            u32 rank, Demand before) const {
+                            u32 rank, Demand before, Demand after) const {
         if (!job.branches && job.live.columns == 1 && sorts_in_one_pass(size, bits)) {
             sort_words(records.codes, bits, records.columns[0], to[0] + rank, size,
                        worker.counters.narrow);
             return worker.lap(SORT);
         }
         sort_indices(records.codes, bits, records.order, records.spare, size, worker.counters);
-        emit(worker, records, size, to, rank, before);
+        emit(worker, records, size, to, rank, before, after);
     }
 
-    // The same, for records whose order is known.
-    void emit(Worker& worker, const Records& records, u32 size, Columns to, u32 rank,
-              Demand before) const {
+    // The same, for records whose order is known. Without one, they are at most LOCAL, and go as
+    // they lie.
+    void emit(Worker& worker, Records records, u32 size, Columns to, u32 rank, Demand before,
+              Demand after) const {
         if (job.branches) {
             worker.lap(SORT);
-            branch(job, records, size, plan, before.total, to, parked.from(before.parks));
+            if (!records.order) count_up(records.order = worker.records.order, size);
+            branch(job, records, size, plan, before.total, after.total, to,
+                   parked.from(before.parks));
             return worker.lap(BRANCH);
         }
         for (u32 j = 0; j < job.live.columns; ++j) {
@@ -162,8 +168,8 @@ struct Step {
 
   private:
     u32 call_rule(Worker& worker, Columns before, Columns after, u32* copies, u64 size) const {
-        const Chunk chunk{before, after,         worker.uniforms, worker.ranks, worker.keys,
-                          copies, worker.failed, shared,          size};
+        const Chunk chunk{before,         after,  worker.uniforms, worker.ranks, worker.keys,
+                          worker.carried, copies, worker.failed,   shared,       size};
         return job.advance(job.data, &chunk);
     }
 

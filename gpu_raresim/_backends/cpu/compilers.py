@@ -138,8 +138,9 @@ def _flags(is_zig: bool) -> tuple[str, ...]:
     if is_zig:
         flags += ["-nostdlib"]  # or it spends a minute on building a C++ library
         flags += ["-Wl,-undefined,dynamic_lookup"] if sys.platform == "darwin" else []
-    else:  # GCC would leave a rule of over 1,000 constants scalar; Clang ignores this
-        flags += ["--param=loop-max-datarefs-for-datadeps=50000"]
+    else:  # Clang ignores these
+        flags += ["--param=loop-max-datarefs-for-datadeps=50000"]  # or a wide state stays scalar
+        flags += ["--param=max-combine-insns=2"]  # a fifth less time, for the same code
     return tuple(flags)
 
 

@@ -4,16 +4,17 @@ import ctypes
 from ctypes import c_int64, c_uint64, c_void_p
 from functools import cache, lru_cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from gpu_raresim._backends.cpu import cache as disk
+from gpu_raresim._backends.cpu import parts
 from gpu_raresim._backends.cpu.compilers import REMEDY, Compiler
-from gpu_raresim._backends.lowering import inline_headers
+from gpu_raresim._backends.lowering import Lowered, inline_headers
 from gpu_raresim._errors import BackendError
 
 LANES = 32  # the runtime writes this many words past the last chain of a column
 BLOCK = 1 << 15  # threads share a step in blocks of this many chains
 STAGES = ("advance", "sort", "branch")
-_LONG_RULE_LINES = 400
 
 
 def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -29,6 +30,7 @@ class Job(ctypes.Structure):
         *_fields(Bank, "live parked"),
         *_fields(c_uint64, "capacity"),
         *_fields(c_void_p, "advance data generators"),
+        *_fields(c_uint64, "carried"),
         *_fields(c_uint64, "uniforms param_count keys branches draw order uses_rank column_is_key"),
         *_fields(c_int64, "clone_column"),
         *_fields(c_void_p, "streams params scales steps capped"),
@@ -56,9 +58,16 @@ def runtime_source() -> str:
     return inline_headers('#include "cpu/runtime.cpp"')
 
 
-def program_source(prelude: str) -> str:
-    is_long = int(prelude.count("\n") > _LONG_RULE_LINES)
-    return inline_headers(f'{prelude}#define RS_LONG_RULE {is_long}\n#include "cpu/advance.cpp"')
+_parts: WeakKeyDictionary[Lowered, parts.Parts] = WeakKeyDictionary()
+
+
+def parts_of(lowered: Lowered) -> parts.Parts:
+    """A program's whole source, but for its headers."""
+    if lowered not in _parts:
+        source, carried = parts.cut(lowered.graph, lowered.columns)
+        whole = f'{lowered.prelude}{source}#include "cpu/advance.cpp"'
+        _parts[lowered] = parts.Parts(whole, carried)
+    return _parts[lowered]
 
 
 @cache
@@ -72,9 +81,9 @@ def load_runtime(compilers: tuple[Compiler, ...]) -> tuple[Compiler, ctypes.CDLL
 
 
 @lru_cache(maxsize=256)
-def load_program(prelude: str, compiler: Compiler) -> int | None:
+def load_program(source: str, compiler: Compiler) -> int | None:
     """The address of a program's rs_advance. ctypes never unloads a library, so it stays valid."""
-    library = _find_or_build(program_source(prelude), (compiler,))[1]
+    library = _find_or_build(inline_headers(source), (compiler,))[1]
     return ctypes.cast(library.rs_advance, c_void_p).value
 
 

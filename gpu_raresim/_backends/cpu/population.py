@@ -25,7 +25,8 @@ from gpu_raresim._backends.lowering import lower
 
 Words = NDArray[np.uint64]
 
-_BRIEF_RUN = 1 << 13  # chain-steps that take less time than waking a thread
+# Chain-steps that take less time than waking threads, and those that Ctrl-C can wait for.
+_BRIEF_RUN, _BEARABLE_RUN = 1 << 13, 1 << 16
 
 
 def _require(condition: Any, what: str) -> None:
@@ -162,11 +163,13 @@ class CpuPopulation:
         }
         if self.stage_ticks is not None:
             arrays["ticks"] = self.stage_ticks
+        source, carried = native.parts_of(lowered)
         job = native.Job(
             live=self._live.native,
             parked=self._parked.native,
             capacity=shape.capacity,
-            advance=native.load_program(lowered.prelude, self._resources.compiler),
+            advance=native.load_program(source, self._resources.compiler),
+            carried=carried,
             uniforms=program.uniforms,
             param_count=len(program.params),
             keys=lowered.keys,
@@ -190,7 +193,8 @@ class CpuPopulation:
         self._runtime.rs_begin(job)
 
         most = shape.capacity * replications if lowered.branches else int(self._live.counts.sum())
-        if most * (int(run.last) - int(run.first)) <= _BRIEF_RUN:
+        most *= int(run.last) - int(run.first)
+        if most <= (_BRIEF_RUN if self._workers > 1 else _BEARABLE_RUN):
             self._runtime.rs_work(job, 0)
         else:
             self._work_in_threads(job, (arrays, self._store, self._scratch))

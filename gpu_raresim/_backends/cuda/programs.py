@@ -59,7 +59,9 @@ def specialise(program: Program) -> Specialised:
     text = "".join(f"#define RS_{name} {value}\n" for name, value in macros.items())
     cloning = lowered.branches and lowered.clone_column >= 0
     return Specialised(
-        source=_inlined(f'{text}{lowered.prelude}#include "cuda/program.cu"\n'),
+        source=_inlined(
+            f'{text}{lowered.prelude}{lowered.graph.source}#include "cuda/program.cu"\n'
+        ),
         sorts=lowered.keys if order == Order.BATCH else min(lowered.keys, 1),
         keys=lowered.keys,
         branches=lowered.branches,

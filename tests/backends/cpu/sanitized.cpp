@@ -35,9 +35,9 @@ static u32 advance(const u64*, const Chunk* chunk) {
     u32 any_failed = 0;
     for (u64 i = 0; i < chunk->count; ++i) {
         const double u = chunk->uniforms[i], v = chunk->uniforms[CHUNK + i];
-        chunk->after[0][i] = rs_bits(current.columns == 1 ? key_of(u, 0) : u);
         for (u32 j = 1; j < current.columns; ++j)
             chunk->after[j][i] = chunk->before[j][i] * 31 + chunk->before[0][i] + chunk->ranks[i];
+        chunk->after[0][i] = rs_bits(current.columns == 1 ? key_of(u, 0) : u);
         for (u32 k = 0; k < current.keys; ++k)
             chunk->keys[k * CHUNK + i] = rs_bits(key_of(k % 2 ? v : u, k));
         if (current.branches) {

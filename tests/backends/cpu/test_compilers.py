@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from gpu_raresim._backends.cpu import CpuBackend, compilers, native
-from gpu_raresim._backends.lowering import lower
+from gpu_raresim._backends.lowering import inline_headers, lower
 from gpu_raresim._errors import BackendError
 from tests.backends.contract_cases import BY_NAME, assert_same_as_reference
 
@@ -89,7 +89,7 @@ def test_the_kernels_build_for_arm(bare_path):
     (zig,) = compilers.find_compilers()
     portable = [flag for flag in zig.flags if not flag.startswith("-m")]
     cross = replace(zig, flags=(*portable, "-target", "aarch64-linux-gnu"))
-    prelude = lower(BY_NAME["branching"].program).prelude
-    for source in (native.runtime_source(), native.program_source(prelude)):
+    program = native.parts_of(lower(BY_NAME["branching"].program)).source
+    for source in (native.runtime_source(), inline_headers(program)):
         header = cross.build(source, bare_path).read_bytes()[:20]
         assert (header[:4], header[18]) == (b"\x7fELF", 183)  # the machine is AArch64

@@ -1,0 +1,82 @@
+"""A rule that is cut into parts computes the same, and its loops stay vectorised."""
+
+import platform
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import gpu_raresim as rs
+from gpu_raresim._backends.cpu import native, parts
+from gpu_raresim._backends.lowering import inline_headers, lower
+from gpu_raresim._estimate.plan import draft_plan
+from gpu_raresim._tracing import trace
+
+
+def tangled(x, u):
+    """Values of each type outlive several parts, with calls to the C library in between."""
+    position, count, flag = x
+    history = [(position, count, flag)]
+    for k in range(60):
+        earlier, tally, mark = history[k * 7 % len(history)]
+        position = np.where(mark, 0.5 * position + u[0], 0.25 * earlier - u[0])
+        if k % 25 == 24:
+            position = np.fmod(position, 0.3) + np.gcd(count, 6)
+        history.append((position, count := (tally + count + 1) & 63, position > earlier))
+    return history[-1][0] + history[3][0], count, history[9][2] ^ flag
+
+
+def mean_of(step, start, steps=3):
+    return rs.Expectation(rs.Chain(start, step), lambda x: x[0] + x[1] + x[2], steps)
+
+
+def source_of(problem):
+    program = draft_plan(problem, rs.Direct(), 64, None).simulator().programs[0]
+    return native.parts_of(lower(program))
+
+
+@pytest.mark.parametrize("n", [1, 300, 70_001])
+def test_many_parts_equal_numpy(n):
+    problem = mean_of(tangled, (0.5, 1, False))
+    assert source_of(problem).source.count("rs_part(") >= 5
+    options = {"n": n, "replications": 2, "seed": 1}
+    compiled, plain = (
+        rs.estimate(problem, rs.Direct(), backend=name, **options) for name in ("cpu", "numpy")
+    )
+    np.testing.assert_allclose(compiled.estimates, plain.estimates, rtol=1e-13)
+
+
+def test_a_check_in_an_early_part_reports_the_state_before_the_step():
+    def step(x, u):
+        looked_up = np.take(np.arange(3.0), x[1])
+        return np.fmod(x[0] + looked_up, 7.0) + 1, x[1] + 1, x[2]
+
+    with pytest.raises(rs.ModelError, match="index 3 is out of bounds"):
+        rs.estimate(mean_of(step, (0.0, -2, False), steps=9), rs.Direct(), n=40, backend="cpu")
+
+
+def test_scratch_does_not_grow_with_the_length_of_a_rule():
+    def long(inputs):
+        (x,) = inputs
+        for _ in range(2000):
+            x = 0.5 * x + 1
+        return [x]
+
+    assert parts.cut(trace(long, [float]), 1).carried == 1
+
+
+@pytest.mark.skipif(
+    platform.machine() != "x86_64" or not shutil.which("g++"), reason="needs GCC for x86"
+)
+@pytest.mark.parametrize("processor", ["haswell", "skylake-avx512"])
+def test_only_the_part_with_the_call_is_scalar(processor, tmp_path):
+    def step(x, u):
+        return np.exp(np.sin(np.log(u[0]) + x[0])), x[1] + 1, x[2]
+
+    source = source_of(mean_of(step, (0.5, 1, False))).source
+    assert source.count("rs_part(") == 3
+    flags = ["-std=c++17", "-O3", "-fno-math-errno", "-fno-trapping-math", f"-march={processor}"]
+    command = ["g++", *flags, "-fopt-info-vec", "-xc++", "-", "-S", "-o", tmp_path / "rule.s"]
+    done = subprocess.run(command, input=inline_headers(source), capture_output=True, text=True)
+    assert done.stderr.count("loop vectorized using 32 byte vectors") == 2, done.stderr
