@@ -190,12 +190,15 @@ class Shape(NamedTuple):
     columns: int
     capacity: int
     branches: bool  # False promises that no program gives copies, so nothing is ever parked
+    sorts: int = 1  # no program has more keys in the batch order
+    host_copies: int = 0  # of the whole population, which its user keeps on the host meanwhile
 
 
 class Backend(Protocol):
     """A place to run. Constructors raise BackendError, with the remedy, if it cannot be used."""
 
     name: str
+    on_host: bool  # whether its chains take the host's memory
 
     def batch_size(self, shape: Shape, wanted: int) -> int:
         """How many of `wanted` replications to run at once; 0 if not even one fits in memory."""

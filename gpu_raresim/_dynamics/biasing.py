@@ -12,6 +12,7 @@ from gpu_raresim._dynamics.calls import State
 from gpu_raresim._dynamics.jumps import Exits, quotient, total
 from gpu_raresim._errors import InputError, ModelError
 from gpu_raresim._model import Hitting, Problem
+from gpu_raresim._tracing import repeated
 
 Proposal = Callable[[Exits, Any], list[Any]]
 """Maps the ways out of a state, and the time or steps left, to a weight for each jump."""
@@ -127,7 +128,7 @@ class DistanceBiasing(BalancedBiasing):
         measure = self.distance or getattr(problem, "score", None)
         if measure is None:
             raise InputError("DistanceBiasing needs distance=, or a problem with a score.")
-        distances = {}
+        distances, measure = {}, repeated(measure, exits.state.fields[0])
         for k in _equal_shares(exits, "failure"):
             there = exits.destination(k)
             value = there.number("distance", measure(there.packed()))
@@ -217,7 +218,8 @@ class ImportanceBiasing(Biasing):
             return np.where(lost, -np.inf, value)
 
         def propose(exits: Exits, left: Any) -> list[Any]:
-            logs = [log_gain(exits.destination(k), r > 0, left) for k, r in enumerate(exits.rates)]
+            gain = repeated(log_gain, exits.state.fields[0])
+            logs = [gain(exits.destination(k), r > 0, left) for k, r in enumerate(exits.rates)]
             best = np.maximum(reduce(np.maximum, logs), -1e300)
             # The floor keeps every useful jump within reach of a 52-bit uniform.
             weights = [

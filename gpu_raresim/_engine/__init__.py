@@ -12,6 +12,7 @@ from gpu_raresim._backends.contract import (
     Step,
 )
 from gpu_raresim._engine.ensemble import Ensemble
+from gpu_raresim._engine.room import batch_size, largest_n
 
 __all__ = [
     "MAX_KEYS",
@@ -24,4 +25,6 @@ __all__ = [
     "Program",
     "Shape",
     "Step",
+    "batch_size",
+    "largest_n",
 ]

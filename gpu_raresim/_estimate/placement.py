@@ -8,8 +8,7 @@ from typing import TypeVar
 
 from gpu_raresim import _checks
 from gpu_raresim._backends import NAMES, open_backend
-from gpu_raresim._backends.contract import MAX_CAPACITY
-from gpu_raresim._engine import Backend, Shape
+from gpu_raresim._engine import Backend
 from gpu_raresim._errors import BackendError, InputError, TraceError
 
 T = TypeVar("T")
@@ -76,17 +75,3 @@ class Placement:
 def _notify_once(name: str, *reasons: str) -> None:
     if reasons:
         _log.warning("gpu-raresim: using the %s backend. %s", name, " ".join(reasons))
-
-
-def largest_n(shape_of: Callable[[int], Shape], backend: Backend, most: int) -> int:
-    """The largest n, up to `most`, whose replication fits on the backend."""
-
-    def fits(n: int) -> bool:
-        shape = shape_of(n)
-        return shape.capacity <= MAX_CAPACITY and backend.batch_size(shape, 1) > 0
-
-    low, high = (most, most) if fits(most) else (0, most - 1)
-    while low < high:
-        middle = (low + high + 1) // 2
-        low, high = (middle, high) if fits(middle) else (low, middle - 1)
-    return low

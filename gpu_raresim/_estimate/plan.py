@@ -12,9 +12,9 @@ import numpy as np
 from gpu_raresim import _checks
 from gpu_raresim._backends.lowering import lower
 from gpu_raresim._dynamics import Process, build_process
-from gpu_raresim._engine import Backend, Shape
+from gpu_raresim._engine import Backend, Shape, batch_size, largest_n
 from gpu_raresim._errors import BackendError, InputError
-from gpu_raresim._estimate.placement import Placement, largest_n
+from gpu_raresim._estimate.placement import Placement
 from gpu_raresim._learning import choose
 from gpu_raresim._methods import Direct, Method, Pilot, Replication, Setup, Simulator, replicate
 from gpu_raresim._methods.runner import REAL
@@ -99,7 +99,7 @@ def draft_plan(problem: Any, method: Any, n: Any, points: Any) -> Plan:
 def check(problem: Any, method: Any = None, *, n: Any = None, points: Any = None) -> int:
     """Refuse bad input without simulating. Returns about how many bytes one replication takes."""
     shape = draft_plan(problem, method, n, points).simulator().shape
-    return shape.capacity * (8 * shape.columns * (2 + shape.branches) + 24)
+    return shape.capacity * (8 * shape.columns * (2 + shape.branches + shape.host_copies) + 24)
 
 
 def checked_seed(seed: Any) -> int:
@@ -152,9 +152,9 @@ def _admit(plan: Plan, backend: Backend) -> None:
     if backend.name != "numpy":
         for program in simulator.programs:
             lower(program)
-    if not largest_n(lambda n: simulator.shape, backend, 1):
+    if not batch_size(backend, simulator.shape, 1):
         raise BackendError(
-            f"n={plan.n:,} does not fit in the memory of the {backend.name} backend. The largest n "
+            f"n={plan.n:,} does not fit in memory on the {backend.name} backend. The largest n "
             f"that does is {plan.largest_n(backend, plan.n):,}; add replications for the rest."
         )
 

@@ -143,9 +143,8 @@ def _points_for_mean(contest: Contest) -> Points:
     process, batched = contest.pilot.process(), Sobol(sort="batch")
     if contest.n < 64 or not getattr(process.problem, "steps", 0):
         return Sobol()
-    with np.errstate(all="ignore"):
-        keys = Setup(process, batched, 1).keys(process.starts(), matters=False)
-    rivals: list[Points] = [batched, Sobol()] if len(keys) > 1 else [Sobol(), Lattice()]
+    several = Setup(process, batched, 1).axes > 1
+    rivals: list[Points] = [batched, Sobol()] if several else [Sobol(), Lattice()]
     for points in rivals:
         contest.enter(Direct(), points)
     winner = contest.winner()

@@ -15,7 +15,7 @@ import numpy as np
 
 from gpu_raresim import _checks
 from gpu_raresim._dynamics import Process
-from gpu_raresim._engine import Ensemble, Floats, Move, Program, Shape, Step, copies
+from gpu_raresim._engine import Ensemble, Floats, Move, Program, Step, copies
 from gpu_raresim._errors import InputError
 from gpu_raresim._methods.arrivals import Arrivals
 from gpu_raresim._methods.base import Method, Simulator
@@ -86,10 +86,11 @@ class Rounds:
     ) -> None:
         self._setup, self._kill, self._watch = setup, kill, watch
         # What a path carries along, and so what an anchor must remember. A hit scores infinity.
-        self._carried = {"weight": FLOAT, **setup.process.columns, "best": FLOAT}
+        weight = {"weight": FLOAT} if setup.process.weighted else {}
+        self._carried = {**weight, **setup.process.columns, "best": FLOAT}
         self._columns = self._carried | {f"anchor_{n}": t for n, t in self._carried.items()}
         self._columns |= dict.fromkeys(("root", "sequence", "own_sequence", "age"), INT)
-        self.shape = Shape(len(self._columns), setup.n, branches=True)
+        self.shape = setup.shape(self._columns, setup.n, host_copies=4)
         self.programs: tuple[Program, ...] = (
             setup.program(self._rule, self._columns, ("level", "floor"), steps=False),
         )
@@ -135,9 +136,8 @@ class Rounds:
             fresh = self._clones(paths, killed, ensemble.streams(1), rounds)
         hits = paths["best"] == np.inf
         arrivals = Arrivals(self._setup, unit, final=True)
-        arrivals.add_chains(
-            {name: column[hits] for name, column in paths.items()}, hits.sum(axis=1)
-        )
+        arrived = {name: column[hits] for name, column in paths.items()}
+        arrivals.add_chains({"weight": np.full(hits.sum(), wide.ONE)} | arrived, hits.sum(axis=1))
         return arrivals.replications(ensemble, [arrivals.stages(None, ensemble.steps)])
 
     def _first_paths(self, size: int) -> Sample:

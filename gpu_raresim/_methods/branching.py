@@ -1,6 +1,6 @@
 """Splitting and roulette without levels (LDT 2007, section 2.8)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -55,7 +55,7 @@ class Branching(Method):
 def equalise(
     process: Process,
     log_importance: Callable[..., Any] | None,
-    window: tuple[float, float] | None = None,
+    window: Sequence[float] = (1.0, 1.0),
     power: float = 1.0,
 ) -> Callable[[Step, Transition, Any], Branch]:
     """The rule that brings weight times importance back to 1, whenever it leaves the window."""
@@ -72,8 +72,7 @@ def equalise(
         log = process.log_importance(function, moved.chain, ~(moved.hit | moved.lost))
         importance = wide.near_exp2(np.clip((log - at_start) * (power * LOG2_E), -1e6, 1e6))
         expected = wide.plain_product(weight, importance)
-        if window:
-            expected = np.where((expected < window[0]) | (expected > window[1]), expected, 1.0)
+        expected = np.where((expected < window[0]) | (expected > window[1]), expected, 1.0)
         factor, weight = copies.split(weight, expected)
         return Branch(factor, {"weight": weight}, guide=log)
 

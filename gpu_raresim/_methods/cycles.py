@@ -4,7 +4,7 @@ import math
 from functools import reduce
 from operator import or_
 
-from gpu_raresim._engine import Ensemble, Move, Program, Shape, Step, copies
+from gpu_raresim._engine import Ensemble, Move, Program, Step, copies
 from gpu_raresim._methods.replication import Replication
 from gpu_raresim._methods.setup import Setup
 
@@ -14,7 +14,7 @@ class Cycles:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self.shape = Shape(len(setup.columns), setup.n, branches=True)
+        self.shape = setup.shape(setup.columns, setup.n)
         self.programs: tuple[Program, ...] = (setup.program(self._rule, setup.columns),)
 
     def _rule(self, s: Step) -> Move:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpu_raresim._dynamics import Process
-from gpu_raresim._engine import Ensemble, Move, Program, Shape, Step
+from gpu_raresim._engine import Ensemble, Move, Program, Step
 from gpu_raresim._errors import ModelError
 from gpu_raresim._methods.base import Method, Simulator
 from gpu_raresim._methods.flow import Flow
@@ -39,7 +39,7 @@ class FixedSteps:
     def __init__(self, setup: Setup, problem: Expectation) -> None:
         self._setup, self._problem = setup, problem
         self._columns = ({"weight": FLOAT} if setup.process.weighted else {}) | setup.columns
-        self.shape = Shape(len(self._columns), setup.n, branches=False)
+        self.shape = setup.shape(self._columns, setup.n, branches=False)
         # The payoff takes the place of the first column, so no column is carried for it.
         results = {"payoff": FLOAT} | dict(list(self._columns.items())[1:])
         self.programs: tuple[Program, ...] = (

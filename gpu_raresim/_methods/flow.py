@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_raresim._dynamics import Transition
-from gpu_raresim._engine import Ensemble, Move, Program, Shape, Step, copies
+from gpu_raresim._engine import Ensemble, Move, Program, Step, copies
 from gpu_raresim._methods.arrivals import Arrivals
 from gpu_raresim._methods.replication import Replication
 from gpu_raresim._methods.setup import Setup
@@ -48,7 +48,7 @@ class Flow:
         root = {"root": INT} if branch else {}
         self._columns = {"weight": FLOAT, **root, **setup.columns, **(columns or {})}
         capacity = copies.capacity(setup.n, elastic=not hold) if branch else setup.n
-        self.shape = Shape(len(self._columns), capacity, branches=True)
+        self.shape = setup.shape(self._columns, capacity)
         self.programs: tuple[Program, ...] = (setup.program(self._rule, self._columns),)
 
     def _rule(self, s: Step) -> Move:

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import numpy as np
 
-from gpu_raresim._engine import Backend, Ensemble
+from gpu_raresim._engine import Backend, Ensemble, batch_size
 from gpu_raresim._errors import BackendError
 from gpu_raresim._methods.base import Simulator
 from gpu_raresim._methods.replication import Replication
@@ -20,7 +20,7 @@ def replicate(
     """Yield replications `first` to `first + count - 1`, a batch at a time."""
     end = first + count
     while first < end:
-        size = min(backend.batch_size(simulator.shape, end - first), end - first)
+        size = batch_size(backend, simulator.shape, end - first)
         if not size:
             raise BackendError(f"The {backend.name} backend is out of memory. Use a smaller n.")
         numbers = np.arange(first, first + size)

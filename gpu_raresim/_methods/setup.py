@@ -1,6 +1,6 @@
 """How chains meet points: their uniforms, their sort keys, and the programs that join the two."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpu_raresim._dynamics import Columns, Process, Transition
-from gpu_raresim._engine import MAX_KEYS, Move, Order, Program, Step
+from gpu_raresim._engine import MAX_KEYS, Move, Order, Program, Shape, Step
 from gpu_raresim._errors import InputError, ModelError
 from gpu_raresim._model.state import INT
 from gpu_raresim._points import NO_POINTS, Classical, Points
@@ -88,6 +88,20 @@ class Setup:
     def _order(self) -> Order:
         return self.points.order if isinstance(self.points, ArrayPoints) else Order.LEXICOGRAPHIC
 
+    @cached_property
+    def axes(self) -> int:
+        """The dimensions that the sort spans. In lexicographic order, all keys make one."""
+        if self._order == Order.LEXICOGRAPHIC:
+            return 1
+        with np.errstate(all="ignore"):
+            return len(self.keys(self.process.starts(), matters=False))
+
+    def shape(
+        self, columns: Sized, capacity: int, *, branches: bool = True, host_copies: int = 0
+    ) -> Shape:
+        sorts = self.axes if self._order == Order.BATCH else 1
+        return Shape(len(columns), capacity, branches, sorts, host_copies)
+
     def program(
         self,
         rule: Callable[[Step], Move],
@@ -97,13 +111,9 @@ class Setup:
         steps: bool = True,
     ) -> Program:
         """A program of this rule. One that `steps` gets points; others only regroup."""
-        axes = 1
-        if self._order != Order.LEXICOGRAPHIC:
-            with np.errstate(all="ignore"):
-                axes = len(self.keys(self.process.starts(), matters=False))
         if getattr(self.points, "by_weight", None) and "weight" not in columns:
             raise InputError("by_weight=True, but these chains have no weights. Leave it out.")
-        table = self.points.table(self.process.uniforms, axes, self.n) if steps else NO_POINTS
+        table = self.points.table(self.process.uniforms, self.axes, self.n) if steps else NO_POINTS
         return Program(rule, columns, table, params, self._order)
 
 

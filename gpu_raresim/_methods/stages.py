@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_raresim._engine import Ensemble, Floats, Move, Program, Shape, Step, copies
+from gpu_raresim._engine import Ensemble, Floats, Move, Program, Step, copies
 from gpu_raresim._methods.arrivals import Arrivals
 from gpu_raresim._methods.replication import Replication
 from gpu_raresim._methods.setup import Setup
@@ -48,7 +48,7 @@ class Stages:
             self._columns["ratio"] = FLOAT
         self._columns |= self._truncation.columns if self._truncation else {}
         capacity = copies.capacity(max(sizes), elastic=factors is not None)
-        self.shape = Shape(len(self._columns), capacity, branches=True)
+        self.shape = setup.shape(self._columns, capacity, host_copies=3 if random else 0)
         move_params = ("level", "fold", *(truncation.params(0, 0.0) if truncation else ()))
         self.programs: tuple[Program, ...] = (
             setup.program(self._move, self._columns, move_params),

@@ -75,8 +75,7 @@ class WeightWindows(Branching):
 
     def _simulator(self, setup: Setup) -> Simulator:
         if self.levels is None:
-            window = self.window[0], self.window[1]
-            rule = equalise(setup.process, self.log_importance, window, self.power)
+            rule = equalise(setup.process, self.log_importance, self.window, self.power)
             return Flow(setup, rule, hold=self.fixed)
         levels = known(self.levels)
         sizes = [setup.n] * (len(levels) + 1)

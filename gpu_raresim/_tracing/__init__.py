@@ -2,7 +2,7 @@
 
 from gpu_raresim._tracing._graph import Graph, Statement
 from gpu_raresim._tracing._location import user_line
-from gpu_raresim._tracing._portable import cast, dtype_of, fail_if, primitive
+from gpu_raresim._tracing._portable import cast, dtype_of, fail_if, primitive, repeated
 from gpu_raresim._tracing._trace import trace
 from gpu_raresim._tracing._tracer import Tracer
 
@@ -14,6 +14,7 @@ __all__ = [
     "dtype_of",
     "fail_if",
     "primitive",
+    "repeated",
     "trace",
     "user_line",
 ]

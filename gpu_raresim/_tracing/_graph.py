@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_raresim._tracing._operations import C_TYPES, FROM_WORD, LONG_CALLS, SCALAR_CALLS, TO_WORD
 
-_SIGNATURE = "RS_FN bool rs_rule(const u64* RS_RESTRICT data, const u64* in, u64* out)"
+_SIGNATURE = "template <typename Data> RS_FN bool rs_rule(Data data, const u64* in, u64* out)"
 _LONG_CALL_COST = 30
 
 
@@ -46,8 +46,9 @@ class Statement(NamedTuple):
 class Graph:
     """Statements that compile after kernels/math.cuh, and the constants that they read.
 
-    The statements do not depend on the values of constants: those are in `data`. `outputs` and
-    `failure` are numbers of statements; the latter is true if a check failed.
+    The statements do not depend on the values of constants: those are in `data`, which they index
+    with a literal for a number and with an i64 for a table's entry. `outputs` and `failure` are
+    numbers of statements; the latter is true if a check failed.
     """
 
     statements: tuple[Statement, ...]

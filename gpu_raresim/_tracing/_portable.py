@@ -1,13 +1,16 @@
 """Building blocks for code that runs both on NumPy arrays and on tracers."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpu_raresim._errors import ModelError
 from gpu_raresim._tracing._tracer import Tracer, check, emit
+
+T = TypeVar("T")
 
 
 def dtype_of(value: Any) -> np.dtype:
@@ -31,6 +34,26 @@ def fail_if(bad: Any, describe: Callable[[int], str]) -> None:
         check(bad)
     elif np.any(bad):
         raise ModelError(describe(int(np.flatnonzero(bad)[0])))
+
+
+def repeated(function: Callable[..., T], beside: Any) -> Callable[..., T]:
+    """For a function that is called on several states which differ in a few fields.
+
+    Each call takes the constants of the one before, so what they have in common is computed once.
+    `beside` is any per-chain value of the calling rule.
+    """
+    if not isinstance(beside, Tracer):
+        return function
+    recording, constants = beside.recording, dict[Any, int]()
+
+    def call(*arguments: Any) -> T:
+        outer, recording.repeat = recording.repeat, (itertools.count(), constants)
+        try:
+            return function(*arguments)
+        finally:
+            recording.repeat = outer
+
+    return call
 
 
 def primitive(

@@ -1,5 +1,6 @@
 """The operations that one trace has seen, as a list of nodes in the order they happened."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,14 +56,22 @@ class Recording:
         self._operations: dict[tuple[np.dtype, str, tuple[int, ...]], int] = {}
         self._tables: dict[bytes, bytes] = {}
         self._table_entries = 0
+        self.repeat: tuple[Iterator[int], dict[Any, int]] | None = None
+        """Within a call of `repeated`: a count of its constants, and those of earlier calls."""
 
     def add(self, node: Node) -> int:
         self.nodes.append(node)
         return len(self.nodes) - 1
 
     def constant(self, value: np.ndarray) -> int:
-        # Equal constants stay apart, or the source would depend on their values.
-        return self.add(Node(value.dtype, word=int(_words(value))))
+        return self._add_constant(Node(value.dtype, word=int(_words(value))))
+
+    def _add_constant(self, node: Node) -> int:
+        """Equal constants stay apart, or the source would depend on their values."""
+        if self.repeat is None:
+            return self.add(node)
+        places, earlier = self.repeat
+        return earlier.setdefault((next(places), node.dtype, node.word, node.table), self.add(node))
 
     def table(self, values: np.ndarray) -> int:
         """Return a node that holds the position of a copy of `values` in the kernel's data."""
@@ -70,7 +79,9 @@ class Recording:
             content = _words(np.ascontiguousarray(values)).tobytes()
             self._table_entries += 0 if content in self._tables else values.size
             if self._table_entries <= MAX_TABLE_ENTRIES:
-                return self.add(Node(INT, table=self._tables.setdefault(content, content)))
+                return self._add_constant(
+                    Node(INT, table=self._tables.setdefault(content, content))
+                )
         raise untraceable(
             f"The model's tables pass the limit of {MAX_TABLE_ENTRIES:,} entries. "
             'Use smaller tables, or backend="numpy".'

@@ -5,8 +5,9 @@
 #include "cuda/offspring.cuh"
 #include "cuda/radix.cuh"
 
-RS_KERNEL rs_advance(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64* RS_RESTRICT params,
-                     const u64* RS_RESTRICT points, u32* histograms) {
+RS_KERNEL rs_advance(RS_POOL_PARAMETERS, const RsConstants constants, const u64* RS_RESTRICT data,
+                     const u64* RS_RESTRICT params, const u64* RS_RESTRICT points,
+                     u32* histograms) {
     __shared__ u32 counts[RS_BINS];
     __shared__ RsKeyMap maps[RS_KEY_SLOTS];
     const RsPool pool = RS_POOL;
@@ -16,6 +17,7 @@ RS_KERNEL rs_advance(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64*
     const RsSource source = rs_source(pool, me);
     const u64* tables = points + rs_tables_offset(pool.slot);
     const RsDigit digit = rs_digit_of_pass(RS_KEYS ? pool.plan->bits[0] : 1, 0);
+    const u64* own_params = params + (u64)pool.index * RS_PARAMS;
     u64* moved = rs_buffer(pool, me.back);
     if (RS_KEYS) {
         counts[threadIdx.x] = 0;
@@ -26,7 +28,7 @@ RS_KERNEL rs_advance(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64*
     RsTotals totals{};
     RS_EACH(rank, chunk.begin, chunk.end) {
         u64 out[RS_OUTPUTS];
-        if (rs_move(me, source, tables, data, params + (u64)pool.index * RS_PARAMS, rank, out))
+        if (rs_move(me, source, tables, RsData{constants, data}, own_params, rank, out))
             atomicMin(&pool.replication->fault, rank);
         RS_EACH_COLUMN(c) moved[(u64)c * pool.pitch + rank] = out[c];
         if (RS_KEYS) {

@@ -37,14 +37,16 @@ RS_KERNEL rs_branch(RS_POOL_PARAMETERS, const u64* sums, u32 hold) {
     __shared__ u32 tile[RS_BRANCH_TILE], rows[RS_BRANCH_TILE];
     __shared__ u64 warp_totals[2][RS_WARPS];
     const RsPool pool = RS_POOL;
+    if (!rs_moved_count(pool)) return;
+    const RsReplication& before = pool.plan->before;
+    rs_mirror(pool, before, columns, rs_chunk(pool, rs_lacking(before, before.front)));
     const RsChunk chunk = rs_moved_chunk(pool);
     if (chunk.begin == chunk.end) return;
-    const RsReplication& before = pool.plan->before;
     const RsBranch branch = rs_branch_of(before, pool.plan->totals, capacity, hold);
     const u32* order = rs_permutation(pool, pool.plan->order);
     const u32* copies = rs_list(pool, order ? RS_LIST_SORTED_COPIES : RS_LIST_COPIES);
     const RsColumns moved{rs_buffer(pool, before.back), pool.pitch};
-    const RsColumns bank{rs_buffer(pool, before.bank), pool.pitch};
+    const RsBank bank = rs_bank(pool, before.front);
 
     u64 granted = 0, parks = 0;
     RS_EACH(block, blockIdx.x - pool.block, blockIdx.x) {
@@ -63,6 +65,8 @@ RS_KERNEL rs_branch(RS_POOL_PARAMETERS, const u64* sums, u32 hold) {
         rs_list_parents(tile, rows, size, first_rank, rs_list(pool, RS_LIST_PARENTS));
         __syncthreads();
     }
-    if (chunk.end == pool.plan->count && threadIdx.x == 0)
+    if (chunk.end == pool.plan->count && threadIdx.x == 0) {
+        rs_move_bank(*pool.replication, before.front);
         rs_record_branch(*pool.replication, branch, cursor);
+    }
 }

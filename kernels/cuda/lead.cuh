@@ -25,9 +25,9 @@ RS_FN void rs_plan_step(const RsPool& pool, RsReplication me, const RsFit& fit, 
 
 // With `room` > 0, run up to `budget` steps, while at most `room` chains are alive. With
 // `room` = 0, lead one step for `step_blocks` blocks.
-RS_KERNEL rs_lead(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64* RS_RESTRICT params,
-                  const u64* RS_RESTRICT generators, u64* points, u32* histograms, i64 last,
-                  u32 hold, u32 step_blocks, u32 room, u32 budget) {
+RS_KERNEL rs_lead(RS_POOL_PARAMETERS, const RsConstants constants, const u64* RS_RESTRICT data,
+                  const u64* RS_RESTRICT params, const u64* RS_RESTRICT generators, u64* points,
+                  u32* histograms, i64 last, u32 hold, u32 step_blocks, u32 room, u32 budget) {
     RS_DYNAMIC_SHARED(shared);
     __shared__ RsFit fit;
     __shared__ RsTotals totals;
@@ -47,6 +47,10 @@ RS_KERNEL rs_lead(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64* RS
     u64* scratch = (u64*)(here.counters + rs_warp() * RS_BINS);
     u32 rows = 0;  // of `source`, once it is in shared memory
     if (threadIdx.x == 0) fault = RS_NONE;
+    if (RS_BRANCHES && !leading) {  // the chains will leave through the front buffer
+        rs_mirror(pool, me, RS_COLUMNS, RsChunk{0, rs_lacking(me, me.back)});
+        rs_move_bank(me, me.back);
+    }
 
     do {
         const u32 count = me.live, rank_bits = rs_bit_length(count - 1);
@@ -58,7 +62,8 @@ RS_KERNEL rs_lead(RS_POOL_PARAMETERS, const u64* RS_RESTRICT data, const u64* RS
         RS_EACH(i, 0, leading ? (RS_KEYS ? RS_SAMPLE : 0) : count) {
             u64 out[RS_OUTPUTS];
             const u32 rank = leading ? rs_sample_rank(i, count) : i;
-            const bool failed = rs_move(me, source, tables, data, own_params, rank, out);
+            const bool failed =
+                rs_move(me, source, tables, RsData{constants, data}, own_params, rank, out);
             if (leading) {
                 RS_EACH_KEY(k) fit.sample[k][i] = rs_finite_key(rs_from_bits(out[RS_COLUMNS + k]));
             } else {

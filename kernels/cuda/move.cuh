@@ -31,8 +31,23 @@ RS_FN RsSource rs_source(const RsPool& pool, const RsReplication& me) {
     return RsSource{rs_buffer(pool, me.front), rs_permutation(pool, me.parents), pool.pitch};
 }
 
-// Zero, though the compiler cannot tell. Left to itself it would load all of a rule's constants
-// before the loop over chains, and the registers that they take would halve the resident warps.
+// The first words of a rule's data, as an argument of the kernel. Instructions read those where
+// they lie, whereas constants from global memory take registers, and so halve the resident warps.
+struct RsConstants {
+    u64 words[RS_CONSTANTS];
+};
+
+struct RsData {
+    const RsConstants& first;
+    const u64* all;
+
+    __device__ u64 operator[](int number) const {
+        return number < RS_CONSTANTS ? first.words[number] : all[number];
+    }
+    __device__ u64 operator[](i64 entry) const { return all[entry]; }
+};
+
+// Zero, though the compiler cannot tell, and so does not load the other constants before the loop.
 RS_FN u32 rs_opaque_zero() {
     u32 zero = 0;
     asm volatile("" : "+r"(zero));
@@ -40,8 +55,8 @@ RS_FN u32 rs_opaque_zero() {
 }
 
 // Returns true if a check failed.
-RS_FN bool rs_move(const RsReplication& me, RsSource source, const u64* tables,
-                   const u64* RS_RESTRICT data, const u64* RS_RESTRICT params, u32 rank, u64* out) {
+RS_FN bool rs_move(const RsReplication& me, RsSource source, const u64* tables, RsData data,
+                   const u64* RS_RESTRICT params, u32 rank, u64* out) {
     u64 in[RS_COLUMNS + RS_UNIFORMS + 4 + RS_PARAMS];
     const u32 parent = rs_at(source.parents, rank), rank_bits = rs_bit_length(me.live - 1);
     RS_EACH_COLUMN(c) in[c] = source.words[(u64)c * source.pitch + (parent & ~RS_CLONE_BIT)];
@@ -53,7 +68,7 @@ RS_FN bool rs_move(const RsReplication& me, RsSource source, const u64* tables,
     u64* rest = in + RS_COLUMNS + RS_UNIFORMS;
     rest[0] = rank, rest[1] = me.step, rest[2] = me.stream, rest[3] = rs_bits(me.scale);
     RS_UNROLLED for (u32 p = 0; p != RS_PARAMS; ++p) rest[4 + p] = params[p];
-    return rs_rule(data + rs_opaque_zero(), in, out);
+    return rs_rule(RsData{data.first, data.all + rs_opaque_zero()}, in, out);
 }
 
 // The code of a chain in the first sort, which is the only one except in the batch order.

@@ -1,6 +1,6 @@
 // Branching one tile of sorted chains, on either path.
 #pragma once
-#include "cuda/pool.cuh"
+#include "cuda/bank.cuh"
 
 RS_FN void rs_tally(RsTotals& totals, u32 copies) {
     if (copies == RS_PARK) {
@@ -48,7 +48,7 @@ struct RsColumns {
 // copies of the chains order[0], order[1], ..., and leaves with the rank at which the offspring of
 // each end. Returns the cursor after the tile.
 RS_FN RsCursor rs_scan_tile(u32* tile, const u32* order, u32 size, RsBranch branch, RsCursor cursor,
-                            RsColumns moved, RsColumns bank, u32 columns, u64* warp_totals) {
+                            RsColumns moved, RsBank bank, u32 columns, u64* warp_totals) {
     constexpr u32 PARKS = 48;  // one scan serves both sums: a tile's copies stay below 2^48
     constexpr u64 COPIES = (1ull << PARKS) - 1;
     const u32 share = rs_parts(size, blockDim.x) | 1;  // odd, so lanes use different banks
@@ -64,7 +64,7 @@ RS_FN RsCursor rs_scan_tile(u32* tile, const u32* order, u32 size, RsBranch bran
         u64* chain = moved.words + rs_at(order, i);
         if (expected == RS_PARK) {
             RS_ROLLED for (u64 column = 0; column < columns; ++column)
-                bank.words[column * bank.pitch + parked] = chain[column * moved.pitch];
+                rs_parked(bank, column, parked) = chain[column * moved.pitch];
             ++parked;
         } else {
             const u32 granted = rs_granted(expected, branch);

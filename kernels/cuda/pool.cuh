@@ -1,8 +1,8 @@
 // How a batch of replications lies in device memory. Twin: _backends/cuda/layout.py.
 //
-// Each replication has three buffers of columns: the live chains, the place where they move to,
-// and the parked chains. Sort and branch move no column. They leave a list of parents, through
-// which the next step gathers, so a step reads and writes each chain once.
+// Each replication has two buffers of columns: the live chains, and the place where they move to.
+// Sort and branch move no column. They leave a list of parents, through which the next step
+// gathers, so a step reads and writes each chain once.
 #pragma once
 #include "branch.cuh"
 #include "cuda/block.cuh"
@@ -32,7 +32,7 @@ struct RsReplication {
     u32 front, back, bank;  // which buffer holds the live chains, their next state, the parked
     u32 parents;            // the list that maps ranks to rows of `front`, or RS_NONE
     u32 fault;              // the lowest rank that failed a check, or RS_NONE
-    u32 unused;
+    u32 mirrored;           // so many of the parked chains are in the other buffer too
 };
 
 struct RsTotals {
@@ -95,7 +95,9 @@ RS_FN RsChunk rs_chunk(const RsPool& pool, u32 count) {
     return RsChunk{begin, begin + rs_least(size, count - begin)};
 }
 
-// The share to sort and branch. After a fault there is none, which keeps the evidence intact.
-RS_FN RsChunk rs_moved_chunk(const RsPool& pool) {
-    return rs_chunk(pool, pool.replication->fault == RS_NONE ? pool.plan->count : 0);
+// The chains to sort and branch. After a fault there are none, which keeps the evidence intact.
+RS_FN u32 rs_moved_count(const RsPool& pool) {
+    return pool.replication->fault == RS_NONE ? pool.plan->count : 0;
 }
+
+RS_FN RsChunk rs_moved_chunk(const RsPool& pool) { return rs_chunk(pool, rs_moved_count(pool)); }

@@ -107,7 +107,8 @@ RS_FN const u32* rs_branch_resident(RsResident& here, const RsPool& pool, RsRepl
     u32* tile = here.codes;
     RS_EACH(i, 0, count) tile[i] = here.copies[rs_at(order, i)];
     __syncthreads();
-    const RsColumns moved{here.moved, here.room}, bank{rs_buffer(pool, me.bank), pool.pitch};
+    const RsColumns moved{here.moved, here.room};
+    const RsBank bank = rs_bank(pool, me.bank);
     const RsCursor start{0, me.parked};
     const RsCursor end =
         rs_scan_tile(tile, order, count, branch, start, moved, bank, RS_COLUMNS, warp_totals);

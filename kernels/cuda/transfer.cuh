@@ -1,6 +1,6 @@
 // What happens between runs: chains are put in rank order, filled in, copied and summed.
 #pragma once
-#include "cuda/pool.cuh"
+#include "cuda/bank.cuh"
 
 // Gather the live chains through their parents into the back buffer. The host then swaps the two.
 RS_KERNEL rs_settle(RS_POOL_PARAMETERS, u32 clone_column) {
@@ -18,6 +18,17 @@ RS_KERNEL rs_settle(RS_POOL_PARAMETERS, u32 clone_column) {
     }
 }
 
+// Copy the parked chains to the first rows of the other buffer. The host makes that the front.
+RS_KERNEL rs_recall(RS_POOL_PARAMETERS) {
+    const RsPool pool = RS_POOL;
+    const RsChunk chunk = rs_chunk(pool, pool.replication->parked);
+    const RsBank bank = rs_bank(pool, pool.replication->bank);
+    u64* live = rs_buffer(pool, 1 - pool.replication->bank);
+    for (u64 column = 0; column < columns; ++column)
+        RS_EACH(rank, chunk.begin, chunk.end)
+            live[column * pool.pitch + rank] = rs_parked(bank, column, rank);
+}
+
 RS_KERNEL rs_fill(RS_POOL_PARAMETERS, const u64* chain) {
     const RsPool pool = RS_POOL;
     const RsChunk chunk = rs_chunk(pool, pool.replication->live);
@@ -32,9 +43,16 @@ RS_FN u32 rs_held(const RsPool& pool, u32 parked) {
     return parked ? pool.replication->parked : pool.replication->live;
 }
 
-RS_FN u64* rs_column(const RsPool& pool, u32 parked, u32 column) {
+struct RsColumn {
+    u64* first;
+    i64 direction;
+    __device__ u64& operator[](u32 chain) const { return first[direction * chain]; }
+};
+
+RS_FN RsColumn rs_column(const RsPool& pool, u32 parked, u32 column) {
     const RsReplication* me = pool.replication;
-    return rs_buffer(pool, parked ? me->bank : me->front) + (u64)column * pool.pitch;
+    if (parked) return RsColumn{&rs_parked(rs_bank(pool, me->bank), column, 0), -1};
+    return RsColumn{rs_buffer(pool, me->front) + (u64)column * pool.pitch, 1};
 }
 
 // Columns travel to and from the host through the lists, which are idle between runs. There,
@@ -43,7 +61,7 @@ RS_KERNEL rs_unpack(RS_POOL_PARAMETERS, const u64* starts, u32 column) {
     const RsPool pool = RS_POOL;
     const RsChunk chunk = rs_chunk(pool, pool.replication->live);
     const u64* packed = (const u64*)lists + starts[pool.index];
-    u64* words = rs_column(pool, false, column);
+    const RsColumn words = rs_column(pool, false, column);
     RS_EACH(rank, chunk.begin, chunk.end) words[rank] = packed[rank];
 }
 
@@ -54,7 +72,7 @@ RS_KERNEL rs_pack(RS_POOL_PARAMETERS, const u64* starts, u32 column, u32 parked,
     const u32 gap = rs_parts(count, limit);
     const RsChunk chunk = rs_chunk(pool, rs_parts(count, gap));
     u64* packed = (u64*)lists + starts[pool.index];
-    const u64* words = rs_column(pool, parked, column);
+    const RsColumn words = rs_column(pool, parked, column);
     RS_EACH(i, chunk.begin, chunk.end) packed[i] = words[i * gap];
 }
 
@@ -79,7 +97,7 @@ RS_KERNEL rs_moments(RS_POOL_PARAMETERS, double* partials, u32 column, u32 parke
     __shared__ double scratch[3][RS_THREADS];
     const RsPool pool = RS_POOL;
     const RsChunk chunk = rs_chunk(pool, rs_held(pool, parked));
-    const u64* words = rs_column(pool, parked, column);
+    const RsColumn words = rs_column(pool, parked, column);
     double maximum = rs_from_bits(0xFFF0000000000000ull), total = 0, squares = 0;
     if (chunk.begin < chunk.end) {
         for (u32 i = chunk.begin + threadIdx.x; i < chunk.end; i += RS_THREADS)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from gpu_raresim._backends.contract import (
+    MAX_KEYS,
     ONE_COPY,
     PARK,
     Draw,
@@ -130,7 +131,12 @@ class Case:
     def shape(self):
         branches = "branching" in self.rule
         capacity = int(max(self.counts) * (self.room if branches else 1))
-        return Shape(len(self.program.columns), capacity, branches)
+        return Shape(
+            len(self.program.columns),
+            capacity,
+            branches,
+            MAX_KEYS if self.order == Order.BATCH else 1,
+        )
 
     @property
     def words(self):

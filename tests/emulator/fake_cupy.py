@@ -13,6 +13,7 @@ from tests.emulator import toolchain
 from tests.emulator.machines import KernelError, LocalMachine, SanitizedMachine, words
 
 _DEFAULT_SHARED_BYTES = 48 * 1024
+_MOST_ARGUMENT_BYTES = 4096
 
 
 class CudaError(RuntimeError):
@@ -89,8 +90,11 @@ class Kernel:
         self._address = cupy.machine.call("find", f"{library}\0simt_{name}\0".encode())
         if not self._address:
             raise CudaError(f"CUDA_ERROR_NOT_FOUND: {name}")
-        _, parameters, begin, end = struct.unpack("4Q", cupy.machine.read(self._address, 32))
+        _, parameters, sizes, begin, end = struct.unpack("5Q", cupy.machine.read(self._address, 40))
         self._parameters = cupy.machine.text(parameters)
+        self._sizes = np.frombuffer(cupy.machine.read(sizes, 8 * len(self._parameters)), np.uint64)
+        if self._sizes.sum() > _MOST_ARGUMENT_BYTES:
+            raise CudaError(f"The arguments of {name} take too many bytes")
         # That of the whole module, so an overestimate. It counts only beside dynamic memory.
         self._static_bytes = end - begin
         self._dynamic_limit = max(_DEFAULT_SHARED_BYTES - self._static_bytes, 0)
@@ -117,20 +121,22 @@ class Kernel:
             raise CudaError("CUDA_ERROR_INVALID_VALUE: too much shared memory")
         if not isinstance(args, tuple) or len(args) != len(self._parameters):
             raise TypeError(f"{self.name} takes a tuple of {len(self._parameters)} arguments")
-        values = map(self._word, self._parameters, args)
+        values = b"".join(map(self._bytes, self._parameters, self._sizes, args))
         seed = cupy.random.getrandbits(64)
-        request = words(self._address, blocks, threads, shared_mem, seed, *values)
+        request = words(self._address, blocks, threads, shared_mem, seed) + values
         cupy.counts["launches"] += 1
         cupy.launched[self.name] += 1
         if failure := cupy.machine.call("launch", request):
             raise KernelError(f"{self.name}: {cupy.machine.text(failure)}")
 
-    def _word(self, kind, value):
+    def _bytes(self, kind, size, value):
         if kind == "p" and isinstance(value, DeviceArray):
-            return value.address
+            return words(value.address)
+        if kind == "s" and isinstance(value, np.ndarray) and value.nbytes == value.itemsize == size:
+            return value.tobytes()
         if isinstance(value, np.integer) and str(value.itemsize) == kind:
-            return int(value) % 2**64
-        wanted = "a device array" if kind == "p" else f"a NumPy integer of {kind} bytes"
+            return words(int(value) % 2**64)
+        wanted = "a device array" if kind == "p" else f"one NumPy value of {size} bytes"
         raise TypeError(f"{self.name} needs {wanted}, not a {type(value).__name__}")
 
 

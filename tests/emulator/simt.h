@@ -25,7 +25,8 @@ extern Word* dynamic_shared;
 
 struct Kernel {
     void (*call)(const Word* arguments);
-    const char* parameters;  // 'p' for a pointer, '4' or '8' for an integer of that size
+    const char* parameters;  // 'p' for a pointer, 's' for a struct, else an integer's size
+    const Word* sizes;
     char *shared_begin, *shared_end;
 };
 
@@ -87,9 +88,18 @@ inline Word shuffle(unsigned line, unsigned mask, Word value, unsigned source) {
 }
 
 template <typename T>
-constexpr char kind = '0' + sizeof(T);
+constexpr char kind = __is_class(T) ? 's' : '0' + sizeof(T);
 template <typename T>
 constexpr char kind<T*> = 'p';
+
+// Each argument takes a whole number of words.
+template <typename T>
+T take(const Word*& arguments) {
+    T value;
+    __builtin_memcpy(&value, arguments, sizeof value);
+    arguments += (sizeof value + 7) / 8;
+    return value;
+}
 
 template <auto kernel>
 struct Entry;
@@ -97,18 +107,20 @@ struct Entry;
 template <typename... Parameters, void (*kernel)(Parameters...)>
 struct Entry<kernel> {
     static constexpr char parameters[] = {kind<Parameters>..., 0};
+    static constexpr Word sizes[] = {sizeof(Parameters)..., 0};
 
     struct Call {  // braces evaluate arguments from left to right, which parentheses need not
         Call(Parameters... arguments) { kernel(arguments...); }
     };
 
-    static void call(const Word* arguments) { Call{(Parameters)*arguments++...}; }
+    static void call(const Word* arguments) { Call{take<Parameters>(arguments)...}; }
 };
 
 }  // namespace simt
 
 #define SIMT_EXPORT(name)                                                                     \
     extern "C" __attribute__((visibility("default"))) const simt::Kernel simt_##name = {      \
-        simt::Entry<name>::call, simt::Entry<name>::parameters, SIMT_SHARED_RANGE};
+        simt::Entry<name>::call, simt::Entry<name>::parameters, simt::Entry<name>::sizes,     \
+        SIMT_SHARED_RANGE};
 
 #endif

@@ -29,7 +29,7 @@ class CpuBackend:
         threads: By default, one for each core that this process may run on.
     """
 
-    name = "cpu"
+    name, on_host = "cpu", True
 
     def __init__(self, threads: int | None = None) -> None:
         if threads is None:
@@ -52,7 +52,7 @@ class CpuBackend:
     def batch_size(self, shape: Shape, wanted: int) -> int:
         stride = memory.column_stride(shape.capacity)
         stored = 8 * shape.columns * stride * (1 + shape.branches)
-        working = (16 * shape.columns + 28) * stride  # of a thread that leads a replication
+        working = (16 * shape.columns + 24 + 4 * shape.sorts) * stride  # of a leading thread
         available = host.available_memory()
         if stored + working > available:
             return 0

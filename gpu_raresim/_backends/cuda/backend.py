@@ -3,7 +3,7 @@
 from weakref import WeakKeyDictionary
 
 from gpu_raresim import _checks
-from gpu_raresim._backends.contract import MAX_CAPACITY, Program, Shape
+from gpu_raresim._backends.contract import Program, Shape
 from gpu_raresim._backends.cuda import discovery, kernels, layout
 from gpu_raresim._backends.cuda.device import Device
 from gpu_raresim._backends.cuda.pool import Pool
@@ -22,7 +22,7 @@ class CudaBackend:
         device: The device's number. By default, CuPy's current device.
     """
 
-    name = "cuda"
+    name, on_host = "cuda", False
     resident_threads = layout.THREADS
     """The most threads for a replication that runs in shared memory; with 0, none does.
 
@@ -46,10 +46,10 @@ class CudaBackend:
         stacks = self.device.multiprocessors * layout.stack_bytes(shape)
         free = self.device.free_bytes() - _RESERVE_BYTES - stacks
         each = layout.replication_bytes(shape)
-        if shape.capacity > MAX_CAPACITY or each > free:
+        if each > free:
             return 0
-        # Only a lone replication may take more than a third. That leaves room for the batch
-        # sort's further lists, for a second population, and for other programs.
+        # Only a lone replication may take more than a third. That leaves room for a second
+        # population, and for other programs.
         most = min(free // 3 // each, _ENOUGH_CHAINS // shape.capacity, _MOST_REPLICATIONS)
         return max(1, min(wanted, most))
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpu_raresim._backends.cuda.device import Device, Launch
-from gpu_raresim._backends.cuda.layout import THREADS
+from gpu_raresim._backends.cuda.layout import CONSTANTS, THREADS
 
 POINTER = None
 Signature = dict[str, Any]
@@ -33,15 +33,17 @@ ENGINE: dict[str, Signature] = {
     "rs_sum_copies": _POOL | _pointers("sums") | _words("hold"),
     "rs_branch": _POOL | _pointers("sums") | _words("hold"),
     "rs_settle": _POOL | _words("clone_column"),
+    "rs_recall": _POOL,
     "rs_fill": _POOL | _pointers("chain"),
     "rs_unpack": _POOL | _pointers("starts") | _words("column"),
     "rs_pack": _POOL | _pointers("starts") | _words("column", "parked", "limit"),
     "rs_moments": _POOL | _pointers("partials") | _words("column", "parked", "wide"),
 }
+_RULE = _POOL | {"constants": CONSTANTS} | _pointers("data", "params")
 PROGRAM: dict[str, Signature] = {
-    "rs_advance": _POOL | _pointers("data", "params", "points", "histograms"),
-    "rs_lead": _POOL
-    | _pointers("data", "params", "generators", "points", "histograms")
+    "rs_advance": _RULE | _pointers("points", "histograms"),
+    "rs_lead": _RULE
+    | _pointers("generators", "points", "histograms")
     | {"last": np.int64}
     | _words("hold", "step_blocks", "room", "budget"),
 }
@@ -67,6 +69,8 @@ class Module:
 
 
 def _argument(label: str, kind: Any, value: Any) -> Any:
+    if kind is CONSTANTS:
+        return value.view(CONSTANTS).reshape(1)  # CuPy passes a host array of one item by value
     if kind is not POINTER:
         return kind(operator.index(value))  # a Python int that does not fit raises OverflowError
     if not hasattr(type(value), "__cuda_array_interface__"):

@@ -13,9 +13,11 @@ MAX_UNIFORMS = 256
 REPLICATION = np.dtype(
     [("stream", "u8"), ("step", "i8"), ("scale", "f8"), ("chain_steps", "i8"), ("capped", "i8")]
     + [(name, "u4") for name in ("live", "parked", "front", "back", "bank", "parents", "fault")]
-    + [("unused", "u4")]
+    + [("mirrored", "u4")]
 )
 PLAN_BYTES = 392
+CONSTANTS = np.dtype([("words", "u8", 256)])
+"""The part of a rule's data that goes with each launch, whose arguments may take 4 KiB."""
 STATIC_SHARED_BYTES = 3072
 """No less than what rs_lead declares, with the most keys."""
 _ROW_BYTES = 4 * 256  # one counter for each bin of a digit
@@ -31,13 +33,13 @@ def pitch(shape: Shape) -> int:
 
 
 def state_bytes(shape: Shape) -> int:
-    """One replication's columns: before a step, after it, and parked."""
-    return (2 + shape.branches) * shape.columns * pitch(shape) * 8
+    """One replication's columns, before a step and after it."""
+    return 2 * shape.columns * pitch(shape) * 8
 
 
-def list_bytes(shape: Shape, sorts: int = 1) -> int:
+def list_bytes(shape: Shape) -> int:
     """One replication's codes and indices, twice; its copies; and the codes of further sorts."""
-    lists = 4 + sorts if shape.branches or sorts > 1 else 4
+    lists = 4 + shape.sorts if shape.branches or shape.sorts > 1 else 4
     return lists * pitch(shape) * 4
 
 
@@ -65,6 +67,6 @@ def stack_bytes(shape: Shape) -> int:
 
 
 def replication_bytes(shape: Shape) -> int:
-    """All that one more replication takes, whatever the program, unless it sorts in batches."""
+    """All that one more replication takes, whatever the program."""
     records = REPLICATION.itemsize + PLAN_BYTES + histogram_bytes(1) + 1024  # the last for params
     return state_bytes(shape) + list_bytes(shape) + point_bytes(MAX_UNIFORMS, 32, True) + records

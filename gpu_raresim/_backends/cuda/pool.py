@@ -34,14 +34,13 @@ class Pool:
 
     def reset(self, live: Counts) -> None:
         records = self.records
-        records["live"], records["parked"] = live, 0
-        records["front"], records["back"], records["bank"] = 0, 1, 2 * self.shape.branches
+        records["live"], records["parked"], records["mirrored"] = live, 0, 0
+        records["front"], records["back"], records["bank"] = 0, 1, 1
         records["parents"] = records["fault"] = layout.NONE
 
-    def swap(self, first: str, second: str, which: Any = slice(None)) -> None:
-        """Exchange the roles of two buffers. No chain moves."""
-        a, b = self.records[first], self.records[second]
-        a[which], b[which] = b[which].copy(), a[which].copy()
+    def set_front(self, buffers: Any, which: Any = slice(None)) -> None:
+        """Name the buffer that holds the live chains. No chain moves."""
+        self.records["front"][which], self.records["back"][which] = buffers, 1 - buffers
 
     def __getitem__(self, name: str) -> Memory:
         return self._buffers[name]
@@ -78,10 +77,9 @@ class Pool:
         to_fill = _BLOCKS_PER_MULTIPROCESSOR * self.device.multiprocessors // replications
         return max(1, min(layout.parts(chains, _CHAINS_PER_BLOCK), to_fill, layout.MAX_BLOCKS))
 
-    def reserve_for_steps(self, sorts: int, point_bytes: int) -> None:
+    def reserve_for_steps(self, point_bytes: int) -> None:
         """Scratch for any choice of `blocks_for`."""
         blocks = self.batch + _BLOCKS_PER_MULTIPROCESSOR * self.device.multiprocessors
-        self.reserve("lists", self.batch * layout.list_bytes(self.shape, max(sorts, 1)))
         self.reserve("histograms", blocks * layout.histogram_bytes(1))
         self.reserve("sums", blocks * 16)
         self.reserve("points", self.batch * point_bytes)

@@ -51,20 +51,21 @@ class CudaPopulation:
     def stepper(self, program: Program, run: Run) -> Stepper:
         loaded, shape = self._loaded(program), self._pool.shape
         # A kernel would write out of bounds.
-        if len(program.columns) != shape.columns or loaded.form.branches > shape.branches:
+        suits = loaded.form.branches <= shape.branches and loaded.form.sorts <= shape.sorts
+        if len(program.columns) != shape.columns or not suits:
             raise ValueError(f"The program does not suit a population of {shape}.")
         if run.hold > shape.capacity:
             raise ValueError(f"{run.hold} chains cannot be held in a population of {shape}.")
         return Stepper(self._pool, self._engine, loaded, run, self._threads)
 
     def recall(self) -> None:
-        if self._pool.shape.branches:
-            self._pool.swap("front", "bank")
+        self._launch("rs_recall", self._blocks(self.parked))
+        self._pool.set_front(1 - self._pool.records["bank"])
         self._pool.records["live"] = self.parked
         self.drop_parked()
 
     def drop_parked(self) -> None:
-        self._pool.records["parked"] = 0
+        self._pool.records["parked"] = self._pool.records["mirrored"] = 0
 
     def read(self, parked: bool, limit: int | None = None) -> tuple[Words, Counts]:
         pool = self._pool

@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
+import numpy as np
+
 from gpu_raresim._backends.contract import Order, Program
 from gpu_raresim._backends.cuda import kernels, layout
 from gpu_raresim._backends.cuda.device import Device
 from gpu_raresim._backends.lowering import inline_headers, lower
+
+_CONSTANTS = layout.CONSTANTS.itemsize // 8
 
 
 @cache
@@ -50,6 +54,7 @@ def specialise(program: Program) -> Specialised:
     extra = sorted({output for output in same if output >= columns})
     rows = [output if output < columns else columns + extra.index(output) for output in same]
     macros = {
+        "CONSTANTS": _CONSTANTS,
         "DRAW": f"{int(program.points.draw)}u",
         "GENERATED": int(generated),
         "ORDER": f"{int(order)}u",
@@ -81,7 +86,9 @@ class Loaded:
     def __init__(self, device: Device, program: Program) -> None:
         self.form = specialise(program)
         self.module = kernels.Module(device, self.form.source, kernels.PROGRAM)
-        self.data = device.copy_of(lower(program).graph.data)
+        data = lower(program).graph.data
+        self.data = device.copy_of(data)
+        self.constants = np.resize(data[:_CONSTANTS], _CONSTANTS)
         self.generators = device.copy_of(program.points.generators)
         shared = device.shared_bytes - layout.STATIC_SHARED_BYTES
         device.allow_shared(self.module.kernels["rs_lead"], shared)

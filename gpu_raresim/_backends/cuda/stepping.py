@@ -30,7 +30,7 @@ class Stepper:
         records = pool.records
         records["stream"], records["step"], records["scale"] = run.streams, run.first, run.scale
         records["chain_steps"] = records["capped"] = 0
-        pool.reserve_for_steps(form.sorts, layout.point_bytes(form.uniforms, 32, form.generated))
+        pool.reserve_for_steps(layout.point_bytes(form.uniforms, 32, form.generated))
         pool.send("params", np.asarray(run.params, np.float64))
 
     def finish(self) -> Tally:
@@ -91,6 +91,7 @@ class Stepper:
 
     def _arguments(self, active: Counts, blocks: int) -> dict[str, Any]:
         return self._pool.arguments(active, blocks) | {
+            "constants": self._program.constants,
             "data": self._program.data,
             "generators": self._program.generators,
             "last": self._run.last,
@@ -108,7 +109,7 @@ class Stepper:
             pool.device.start(
                 [self._engine.launch("rs_settle", self._arguments(scattered, blocks))]
             )
-            pool.swap("front", "back", scattered)
+            pool.set_front(pool.records["back"][scattered], scattered)
         pool.records["parents"] = layout.NONE
 
     def _raise_any_fault(self) -> None:

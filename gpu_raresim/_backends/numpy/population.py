@@ -14,7 +14,7 @@ from gpu_raresim._numerics.philox import Words
 class NumpyBackend:
     """Runs anywhere, and runs models that cannot be traced."""
 
-    name = "numpy"
+    name, on_host = "numpy", True
 
     def batch_size(self, shape: Shape, wanted: int) -> int:
         # Temporaries of the rule and the sort outweigh the columns themselves.

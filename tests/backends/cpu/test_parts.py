@@ -1,6 +1,7 @@
 """A rule that is cut into parts computes the same, and its loops stay vectorised."""
 
 import platform
+import re
 import shutil
 import subprocess
 
@@ -70,13 +71,14 @@ def test_scratch_does_not_grow_with_the_length_of_a_rule():
     platform.machine() != "x86_64" or not shutil.which("g++"), reason="needs GCC for x86"
 )
 @pytest.mark.parametrize("processor", ["haswell", "skylake-avx512"])
-def test_only_the_part_with_the_call_is_scalar(processor, tmp_path):
+def test_only_the_part_with_the_call_is_scalar(processor):
     def step(x, u):
         return np.exp(np.sin(np.log(u[0]) + x[0])), x[1] + 1, x[2]
 
     source = source_of(mean_of(step, (0.5, 1, False))).source
     assert source.count("rs_part(") == 3
     flags = ["-std=c++17", "-O3", "-fno-math-errno", "-fno-trapping-math", f"-march={processor}"]
-    command = ["g++", *flags, "-fopt-info-vec", "-xc++", "-", "-S", "-o", tmp_path / "rule.s"]
-    done = subprocess.run(command, input=inline_headers(source), capture_output=True, text=True)
-    assert done.stderr.count("loop vectorized using 32 byte vectors") == 2, done.stderr
+    command = ["g++", *flags, "-xc++", "-", "-S", "-o", "-"]
+    assembly = subprocess.check_output(command, input=inline_headers(source), text=True)
+    loops = dict(re.findall(r"^_Z8run_partILj(\d)\S*:$(.*?)cfi_endproc", assembly, re.M | re.S))
+    assert ["%ymm" in loops[part] for part in "012"] == [True, False, True]

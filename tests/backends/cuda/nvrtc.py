@@ -15,7 +15,8 @@ ARCHITECTURES = (75, 80, 90, 100, 120)
 ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")
 
 _USAGE = re.compile(
-    r"Function properties for (\w+)\n.* (\d+) bytes spill stores, (\d+) bytes spill loads\n"
+    r"Function properties for (\w+)\n.* (\d+) bytes stack frame, "
+    r"(\d+) bytes spill stores, (\d+) bytes spill loads\n"
     r".*Used (\d+) registers(?:.* (\d+) bytes smem)?"
 )
 
@@ -26,7 +27,7 @@ def cupy():
 
 @cache
 def compiled(source, architecture):
-    """For each kernel: its spilled bytes, registers, static shared bytes and PTX parameters."""
+    """For each kernel: its spilled, stack and shared bytes, registers, and sizes of arguments."""
     nvrtc = cupy().cuda.nvrtc
     if architecture not in nvrtc.getSupportedArchs():
         pytest.skip(f"this NVRTC does not know sm_{architecture}")
@@ -49,9 +50,15 @@ def compiled(source, architecture):
             "spilled": int(stores) + int(loads),
             "registers": int(registers),
             "shared": int(shared or 0),
-            "parameters": re.findall(rf"\.param \.(\w+)[^\n]* {name}_param_\d+", ptx),
+            "parameters": [
+                int(bits) // 8 * int(count or 1)
+                for bits, count in re.findall(
+                    rf"\.[ub](\d+) (?:[^\n]* )?{name}_param_\d+(?:\[(\d+)\])?", ptx
+                )
+            ],
+            "stack": int(stack),
         }
-        for name, stores, loads, registers, shared in _USAGE.findall(log)
+        for name, stack, stores, loads, registers, shared in _USAGE.findall(log)
     }
 
 

@@ -1,14 +1,8 @@
-"""NVRTC compiles the kernels, for every catalog model and method, without spilling registers.
+"""NVRTC compiles the kernels, for every catalog model and method, without spilling registers."""
 
-The whole matrix of programs, kernels and architectures takes a quarter of an hour or more of CPU
-time, so it runs only with RARESIM_ALL_KERNELS=1. Otherwise each program is checked in full by the
-front end and has rs_advance built for one architecture, and a few are built whole for all.
-"""
-
-import os
 import re
-import zlib
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import pytest
@@ -24,7 +18,6 @@ from gpu_raresim._estimate.plan import draft_plan
 from gpu_raresim._methods import Method
 from tests.backends.cuda.nvrtc import ARCHITECTURES, compiled
 
-EVERYTHING = os.environ.get("RARESIM_ALL_KERNELS") == "1"
 PUBLIC = [getattr(rs, name) for name in rs.__all__]
 METHODS = [item for item in PUBLIC if isinstance(item, type) and issubclass(item, Method)]
 
@@ -48,17 +41,17 @@ class Recorder(CpuBackend):
         return population
 
 
-def sources_of(problem, method):
-    """Nothing, if the method does not apply."""
-    programs = []
-    with suppress(rs.InputError):
-        if EVERYTHING:
-            recorder = Recorder()
+@cache
+def sources_of(name):
+    """For each method that applies to a model, what it runs in its pilots and once tuned."""
+    problem, recorder, sources = getattr(rs.catalog, name)(), Recorder(), {}
+    for method in [*(method() for method in METHODS), None]:
+        with suppress(rs.InputError):
             plan = prepare(problem, method, n=64, seed=1, backend=recorder)
-            programs = [*dict.fromkeys(recorder.programs), *plan.simulator().programs]
-        else:
-            programs = draft_plan(problem, method, 64, None).simulator().programs
-    return list(dict.fromkeys(specialise(program).source for program in programs))
+            programs = {*recorder.programs, *plan.simulator().programs}
+            sources[method] = {specialise(program).source for program in programs}
+        recorder.programs.clear()
+    return sources
 
 
 def assert_fits(report, signatures, spills_allowed=False):
@@ -67,27 +60,21 @@ def assert_fits(report, signatures, spills_allowed=False):
         sizes = [
             8 if kind is None else np.dtype(kind).itemsize for kind in signatures[name].values()
         ]
-        assert kernel["parameters"] == [f"u{8 * size}" for size in sizes], name
+        assert kernel["parameters"] == sizes, name
         assert spills_allowed or kernel["spilled"] == 0, name
+        assert kernel["stack"] < layout.CONSTANTS.itemsize, "the constants were copied"
         assert name != "rs_lead" or kernel["shared"] <= layout.STATIC_SHARED_BYTES
 
 
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("name", rs.catalog.__all__)
-def test_catalog_model_with_every_method(name):
-    problem = getattr(rs.catalog, name)()
-    wide = len(build_process(problem, None).fields) > 8
-    methods = [method() for method in METHODS] + [None] * EVERYTHING
-    by_method = [sources_of(problem, method) for method in methods]
-    assert all(by_method) if name == "ou" else any(by_method)
-    for source in set().union(*by_method):
-        if EVERYTHING:
-            for architecture in ARCHITECTURES:
-                assert_fits(compiled(source, architecture), kernels.PROGRAM, wide)
-        else:
-            architecture = ARCHITECTURES[zlib.crc32(source.encode()) % len(ARCHITECTURES)]
-            unbuilt = source.replace("RS_KERNEL rs_lead(", "RS_FN void rs_lead(")
-            advance = {"rs_advance": kernels.PROGRAM["rs_advance"]}
-            assert_fits(compiled(unbuilt, architecture), advance, wide)
+def test_catalog_model_with_every_method(name, architecture):
+    problem, sources = getattr(rs.catalog, name)(), sources_of(name)
+    applicable = len(METHODS) if isinstance(problem, rs.Hitting) else 1
+    assert len(sources) == applicable + 1
+    wide = len(build_process(problem).fields) > 8
+    for source in set().union(*sources.values()):
+        assert_fits(compiled(source, architecture), kernels.PROGRAM, wide)
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)

@@ -49,6 +49,13 @@ def test_a_replication_shrinks_into_a_block(cuda):
     assert_same(shrinking, cuda(shared_bytes=64 * 1024))
 
 
+@pytest.mark.parametrize("threads", [0, 256])
+def test_parked_and_live_chains_fill_their_buffers_together(cuda, threads):
+    """Parks pile up over many steps, while the cap keeps every other row in use."""
+    crowded = replace(BY_NAME["capped"], parking=0.15, room=1).sized(32, 640, 2016, steps=12)
+    assert_same(crowded, cuda(threads, shared_bytes=64 * 1024))
+
+
 @pytest.mark.parametrize("name", FAILING)
 @pytest.mark.parametrize(("count", "rank"), [(1, 0), (21, 20), (1000, 517), (6000, 4100)])
 def test_lowest_fault_is_reported(cuda, name, count, rank):

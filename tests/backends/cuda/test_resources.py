@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 
 import gpu_raresim as rs
+from gpu_raresim._backends import host
 from gpu_raresim._backends.contract import MAX_CAPACITY, Move, Program, Run, Shape
 from gpu_raresim._backends.cuda import layout
 from gpu_raresim._backends.numpy import NumpyBackend
 from gpu_raresim._estimate import prepare
 from tests.backends.contract_cases import BY_NAME
 from tests.emulator import emulated_backend
+from tests.models import KINDS, methods_for
 
 OU = rs.catalog.ou()
 
@@ -35,11 +37,34 @@ def counts_of_run(backend, case):
     return backend.cupy.counts
 
 
-def test_two_to_the_28_chains_of_a_scalar_model_fit_in_40_gb():
-    backend = emulated_backend(memory_bytes=40 * 10**9)
-    plan = prepare(OU, rs.FixedEffort(OU.levels), n=2**28, backend=backend)
+@pytest.mark.parametrize("kind", [*KINDS, "direct"])
+def test_two_to_the_28_chains_of_a_scalar_model_fit_on_a_40_gb_device(kind, monkeypatch):
+    """An A100 of 40 GB has 40 GiB, of which the driver and the context take under one."""
+    monkeypatch.setattr(host, "available_memory", lambda: 128 * 2**30)
+    backend = emulated_backend(memory_bytes=39 * 2**30, multiprocessors=108)
+    method = (methods_for(OU.levels, abs) | {"direct": rs.Direct()})[kind]
+    plan = prepare(OU, method, n=2**28, backend=backend)
     assert backend.batch_size(plan.simulator().shape, 20) == 1
     assert backend.cupy.counts["allocations"] == 0
+
+
+@pytest.mark.parametrize("method", [rs.AdaptiveSplitting(), rs.FixedEffort([2], None, "random")])
+def test_what_a_method_keeps_on_the_host_must_fit_there(method, monkeypatch):
+    monkeypatch.setattr(host, "available_memory", lambda: 2**30)
+    with pytest.raises(rs.BackendError, match="does not fit"):
+        prepare(OU, method, n=2**25, backend=emulated_backend(memory_bytes=2**35))
+
+
+def test_the_refusal_foresees_the_lists_of_a_batch_sort():
+    problem = replace(OU, sort_key=lambda x: tuple(x + k for k in range(4)))
+    backend, options = emulated_backend(memory_bytes=10**9), {"points": rs.Sobol(sort="batch")}
+    plan = prepare(problem, rs.Direct(), n=1, backend=backend, **options)
+    shape = replace(plan, n=plan.largest_n(backend, 2**30)).simulator().shape
+    with closing(backend.open(shape, 1)) as population:
+        population.fill(np.array([0.0, 1.0]).view(np.uint64), 100)
+        run = Run(np.zeros(1, np.uint64), np.empty((1, 0)), 0, 1, np.zeros(1))
+        assert population.run(plan.simulator().programs[0], run).steps == 100
+        assert backend.cupy.used_bytes > 0.7e9
 
 
 def test_a_job_that_cannot_fit_is_refused_with_the_largest_n_that_would():

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gpu_raresim._backends.cuda import kernels
 from gpu_raresim._cli.selfcheck import SORT, one_step
 from tests.backends.contract_cases import BY_NAME, assert_same_as_reference
 from tests.emulator import emulated_backend
@@ -31,7 +32,7 @@ def test_kernels_are_clean(mode):
         assert_same_as_reference(backend, replace(CASE, growth=9, room=1).sized(1280, steps=2))
         assert_same_as_reference(backend, replace(CASE, growth=9, room=20).sized(32, steps=4))
         assert_same_as_reference(backend, replace(CASE, hold=1, room=1).sized(96, steps=3))
-        assert len(backend.cupy.launched) == 11
+        assert set(backend.cupy.launched) == {*kernels.ENGINE, *kernels.PROGRAM}
 
 
 def planted(old, new):
