@@ -89,8 +89,8 @@ def rows(power: int) -> list[list[str]]:
     n, at = 2**power, f"at n = 2^{power}"
     with tempfile.TemporaryDirectory() as empty:
         runtime, *models = _fresh("compilation()", RARESIM_CACHE=empty)
-    cli = ("-c", "from gpu_raresim._cli import main; main()", "run", "ou", "--n", "2^10")
-    imports = _command_seconds("-c", "import numpy, scipy.special")
+    cli = ("-m", "gpu_raresim", "run", "ou", "--n", "2^10")
+    imports = _command_seconds("-c", "import numpy")
     names = ("the recurrence", "`ou` with splitting", "`database` with biasing")
     return [
         *(
@@ -102,7 +102,7 @@ def rows(power: int) -> list[list[str]]:
             for name in ("recurrence", "splitting")
         ),
         ["`raresim run ou --n 2^10`, warm cache", f"{_command_seconds(*cli):.2f} s", "1 s"],
-        ["Of that, starting Python with NumPy and `scipy.special`", f"{imports:.2f} s", ""],
+        ["Of that, starting Python with NumPy", f"{imports:.2f} s", ""],
         ["Compiling the runtime, once for a machine", f"{runtime:.1f} s", ""],
         *(
             [f"Compiling {name}", f"{seconds:.1f} s", "3 s"]

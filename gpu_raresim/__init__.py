@@ -3,36 +3,31 @@
 import importlib as _importlib
 import typing as _typing
 
-from gpu_raresim import catalog, dist
-from gpu_raresim._dynamics import (
-    BalancedBiasing,
-    DistanceBiasing,
-    ImportanceBiasing,
-    InverseBiasing,
-    NoLoopBiasing,
-    Rates,
-)
-from gpu_raresim._errors import BackendError, InputError, ModelError, RaresimError, TraceError
-from gpu_raresim._estimate import estimate
-from gpu_raresim._estimate.hitting_time import hitting_time
-from gpu_raresim._estimate.learn import learn
-from gpu_raresim._learning import LearnedImportance
-from gpu_raresim._methods import (
-    AdaptiveSplitting,
-    Branching,
-    Direct,
-    FixedEffort,
-    FixedSplitting,
-    Restart,
-    WeightWindows,
-)
-from gpu_raresim._model import Chain, Expectation, Hitting, Jump, JumpChain
-from gpu_raresim._points import Classical, Lattice, MonteCarlo, Sobol, Stratified
-from gpu_raresim._results import Result
-from gpu_raresim._results.hitting_time import HittingTime
-
 if _typing.TYPE_CHECKING:
-    from gpu_raresim import plot
+    from gpu_raresim import catalog, dist, plot
+    from gpu_raresim._dynamics import (
+        BalancedBiasing,
+        DistanceBiasing,
+        ImportanceBiasing,
+        InverseBiasing,
+        NoLoopBiasing,
+        Rates,
+    )
+    from gpu_raresim._errors import BackendError, InputError, ModelError, RaresimError, TraceError
+    from gpu_raresim._estimate import estimate, hitting_time, learn
+    from gpu_raresim._learning import LearnedImportance
+    from gpu_raresim._methods import (
+        AdaptiveSplitting,
+        Branching,
+        Direct,
+        FixedEffort,
+        FixedSplitting,
+        Restart,
+        WeightWindows,
+    )
+    from gpu_raresim._model import Chain, Expectation, Hitting, Jump, JumpChain
+    from gpu_raresim._points import Classical, Lattice, MonteCarlo, Sobol, Stratified
+    from gpu_raresim._results import HittingTime, Result
     from gpu_raresim._studies import Study, study
 
 __all__ = [
@@ -76,16 +71,22 @@ __all__ = [
     "plot",
     "study",
 ]
+_HOMES = (
+    *("_errors", "_model", "_dynamics", "_points", "_methods"),
+    *("_results", "_learning", "_estimate", "_studies"),
+)
 
 
 def __getattr__(name: str) -> _typing.Any:
-    """Load on first use what a single estimate does not need, to keep the start quick."""
-    if name == "plot":
-        return _importlib.import_module("gpu_raresim.plot")
-    if name in ("Study", "study"):
-        return getattr(_importlib.import_module("gpu_raresim._studies"), name)
+    """Load each part at its first use. The command prepares its process before NumPy starts."""
+    if name in ("catalog", "dist", "plot"):
+        return _importlib.import_module(f"{__name__}.{name}")
     if name == "__version__":
-        return _importlib.import_module("gpu_raresim._installation").version()
+        return _importlib.import_module(f"{__name__}._installation").version()
+    for home in _HOMES if name in __all__ else ():
+        if found := getattr(_importlib.import_module(f"{__name__}.{home}"), name, None):
+            globals()[name] = found
+            return found
     raise AttributeError(f"module 'gpu_raresim' has no attribute {name!r}")
 
 

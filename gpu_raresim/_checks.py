@@ -1,6 +1,5 @@
 """Checks of single arguments, with messages that name the argument and what it takes."""
 
-import difflib
 import math
 import numbers
 from collections.abc import Iterable
@@ -40,10 +39,18 @@ def one_of(name: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse a value that is not among `choices`, and suggest the nearest."""
     choices = list(choices)
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        near = difflib.get_close_matches(str(value), [c for c in choices if isinstance(c, str)], 1)
-        hint = f" Did you mean {near[0]!r}?" if near else ""
+        hint = nearest(value, [choice for choice in choices if isinstance(choice, str)])
         listed = ", ".join(map(repr, choices))
         raise InputError(f"{name} must be one of {listed}; got {value!r}.{hint}")
+
+
+def nearest(value: Any, choices: Iterable[str]) -> str:
+    """A sentence that suggests the choice most like `value`, if any is."""
+    import difflib
+
+    by_lower = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(value).lower(), by_lower, 1)
+    return f" Did you mean {by_lower[near[0]]!r}?" if near else ""
 
 
 def function(name: str, value: Any, example: str, *, optional: bool = False) -> None:

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from gpu_raresim._errors import ModelError
-from gpu_raresim._tracing import Tracer, cast, counts, dtype_of, fail_if, primitive
+from gpu_raresim._numerics import counts
+from gpu_raresim._numerics.normal import quantile as _standard_normal
+from gpu_raresim._tracing import Tracer, cast, dtype_of, fail_if
 
 __all__ = [
     "bernoulli",
@@ -62,13 +64,6 @@ def _checked(law: str, name: str, value: Any, allowed: str) -> Any:
 
     fail_if(~_RANGES[allowed](value), describe)
     return value
-
-
-@primitive("rs_ndtri", (np.float64,), np.float64)
-def _standard_normal(u: Any) -> Any:
-    from scipy.special import ndtri
-
-    return ndtri(u)
 
 
 def _standard_exponential(u: Any) -> Any:

@@ -1,4 +1,4 @@
-// Poisson and binomial quantiles. Twin: gpu_raresim/_tracing/counts.py.
+// Poisson and binomial quantiles. Twin: _numerics/counts.py.
 #pragma once
 
 #include "special.cuh"

@@ -12,8 +12,7 @@ from gpu_raresim._cli import options
 from gpu_raresim._cli.progress import show_progress
 from gpu_raresim._cluster import cluster
 from gpu_raresim._errors import InputError
-from gpu_raresim._estimate import estimate
-from gpu_raresim._estimate.hitting_time import hitting_time
+from gpu_raresim._estimate import estimate, hitting_time
 from gpu_raresim._installation import optional
 from gpu_raresim._model import Hitting, Problem
 from gpu_raresim._results import Result

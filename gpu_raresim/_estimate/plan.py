@@ -133,7 +133,7 @@ def prepare(
         if plan.known is not None:
             return plan
         _admit(plan, opened)
-        pilot = Pilot(problem, opened, seed)
+        pilot = Pilot(problem, opened, seed, {plan.method.biasing: plan.process()})
         if method is None:
             chosen, best = choose(pilot, likely_n or plan.n, points and plan.points)
         else:

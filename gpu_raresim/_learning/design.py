@@ -2,13 +2,18 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
 from gpu_raresim._engine import Floats
 from gpu_raresim._learning import linear
 from gpu_raresim._learning.fit import Axis, Coordinates, Table, corners
+
+_MOST_DENSE = 64
+"""Matrices of a form this small are dense, which spares a small job the import of SciPy."""
 
 
 class Form:
@@ -18,23 +23,31 @@ class Form:
         self._axes = tables
         self.shapes = [tuple(len(axis.knots) for axis in axes) for axes in tables]
         *self._offsets, self.size = 0, *accumulate(map(math.prod, self.shapes))
+        self.is_small = self.size <= _MOST_DENSE
 
     def tables(self, entries: Floats) -> list[Table]:
         parts = zip(self._axes, np.split(entries, self._offsets[1:]), self.shapes, strict=True)
         return [Table(axes, part.reshape(shape)) for axes, part, shape in parts]
 
-    def design(self, at: Coordinates) -> linear.Sparse:
-        """The matrix that turns the entries into the tables' sum at some states."""
+    def reads(self, at: Coordinates) -> "Reads":
         tables = zip(self._axes, self._offsets, strict=True)
         reads = [(i + offset, w) for axes, offset in tables for i, w in corners(axes, at)]
-        count = len(reads[0][0])
-        columns, weights = np.empty((count, len(reads)), np.int32), np.empty((count, len(reads)))
+        shape = (len(reads[0][0]), len(reads))
+        entries, weights = np.empty(shape, np.int32), np.empty(shape)
         for k, (index, weight) in enumerate(reads):
-            columns[:, k], weights[:, k] = index, weight
-        starts = np.arange(count + 1, dtype=np.int32) * len(reads)
-        design = linear.by_rows(weights.ravel(), columns.ravel(), starts, self.size)
-        design.eliminate_zeros()
-        return design
+            entries[:, k], weights[:, k] = index, weight
+        return Reads(self, entries, weights)
+
+    def matrix(self, values: Any, rows: Any, entries: Any, height: int) -> linear.Matrix:
+        """With a column for each entry. Values that share a place are added."""
+        if not self.is_small:
+            return linear.matrix(values, rows, entries, (height, self.size))
+        places = np.ravel(rows * self.size + entries)
+        return linear.sums(places, values.ravel(), height * self.size).reshape(height, self.size)
+
+    def diagonal(self, values: Any) -> linear.Matrix:
+        every = np.arange(self.size)
+        return self.matrix(np.broadcast_to(values, self.size), every, every, self.size)
 
     def _lines(self) -> Iterator[tuple[Axis, np.ndarray]]:
         """Each axis, with the numbers of its table's entries: one row for each of its knots."""
@@ -43,23 +56,57 @@ class Form:
             for dimension, axis in enumerate(axes):
                 yield axis, np.moveaxis(numbers, dimension, 0).reshape(len(axis.knots), -1)
 
-    def roughness(self) -> linear.Sparse:
+    def roughness(self) -> linear.Matrix:
         """The matrix that takes from each entry the mean of its neighbours."""
         pairs = [(line[1:], line[:-1]) for _, line in self._lines()]
         upper, lower = (np.concatenate(side, axis=None) for side in zip(*pairs, strict=True))
         rows, columns = np.append(upper, lower), np.append(lower, upper)
-        means = linear.matrix(1 / np.bincount(rows)[rows], rows, columns, (self.size, self.size))
-        return linear.diagonal(np.ones(self.size)) - means
+        means = self.matrix(1 / np.bincount(rows)[rows], rows, columns, self.size)
+        return self.diagonal(1.0) - means
 
-    def curvature(self) -> linear.Sparse:
+    def curvature(self) -> linear.Matrix:
         """A quadratic form that measures how far the tables are from linear along each axis."""
-        total = linear.diagonal(np.zeros(self.size))
+        total = self.diagonal(0.0)
         for axis, line in self._lines():
             gaps = np.diff(axis.knots)
             share = np.repeat(gaps[1:] / (gaps[1:] + gaps[:-1]), line.shape[1])
             values = np.concatenate([share, -np.ones(len(share)), 1 - share])
             columns = np.concatenate([line[:-2], line[1:-1], line[2:]], axis=None)
             rows = np.tile(np.arange(len(share)), 3)
-            bends = linear.matrix(values, rows, columns, (len(share), self.size))
+            bends = self.matrix(values, rows, columns, len(share))
             total = total + len(gaps) ** 2 * (bends.T @ bends)
         return total
+
+
+class Reads:
+    """Which entries each of some states reads, and with what weights: one row for each state."""
+
+    def __init__(self, form: Form, entries: np.ndarray, weights: Floats) -> None:
+        self._form, self._entries, self._weights = form, entries, weights
+
+    def __matmul__(self, entries: Floats) -> Floats:
+        """The tables' sum at each state."""
+        if self._form.is_small:
+            return np.einsum("ij,ij->i", self._weights, entries[self._entries])
+        return self.matrix @ entries
+
+    @cached_property
+    def matrix(self) -> linear.Matrix:
+        count, each = self._entries.shape
+        if self._form.is_small:
+            return self.summed(np.ones(count), np.arange(count), count)
+        starts = np.arange(count + 1, dtype=np.int32) * each
+        rows = linear.by_rows(self._weights.ravel(), self._entries.ravel(), starts, self._form.size)
+        rows.eliminate_zeros()
+        return rows
+
+    def summed(self, factors: Floats, group: np.ndarray, groups: int) -> linear.Matrix:
+        """For each group, the sum of its states' rows times their factors. Groups must rise."""
+        if self._form.is_small:
+            terms = self._weights * factors[:, None]
+            return self._form.matrix(terms, group[:, None], self._entries, groups)
+        starts = np.searchsorted(group, np.arange(groups + 1))
+        return linear.by_rows(factors, np.arange(len(group)), starts, len(group)) @ self.matrix
+
+    def scaled(self, factors: Floats) -> linear.Matrix:
+        return self.summed(factors, np.arange(len(factors)), len(factors))

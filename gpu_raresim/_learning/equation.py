@@ -47,7 +47,7 @@ class NodeChain:
         for axis, knot in nearest.items():
             shift = axis.knots[knot] - moves.here[axis.source]
             there[axis.source] = moves.there[axis.source][order] + shift[parent]
-        self._ahead, self._owner = self._form.design(there), self._node[parent]
+        self._ahead, self._owner = self._form.reads(there), self._node[parent]
         visitors = np.bincount(self._node, minlength=self._form.size)
         in_time = there.get(LEFT, 1) > 0
         self._probability = moves.probability[order] * in_time / visitors[self._owner]
@@ -66,13 +66,11 @@ class NodeChain:
 
     def solve(self, log_guess: float) -> Table:
         """By Newton's method, which here is policy iteration."""
-        visited, owner, successors = self._visited, self._owner, np.arange(len(self._owner))
-        starts = np.searchsorted(owner, np.arange(len(visited) + 1))
-        base = linear.diagonal(visited * (1 + 1e-9))
-        base += linear.diagonal(1.0 - visited) @ self._roughness
+        visited, owner, diagonal = self._visited, self._owner, self._form.diagonal
+        base = diagonal(visited * (1 + 1e-9)) + diagonal(1.0 - visited) @ self._roughness
 
         def inverse(shares: Floats, right: Floats) -> Floats:
-            onward = linear.by_rows(shares, successors, starts, len(owner)) @ self._ahead
+            onward = self._ahead.summed(shares, owner, len(visited))
             return linear.solver(base - onward, dominant=True)(right)
 
         # Interpolating h itself, not its log, makes the equation linear, and gives a first guess.
@@ -112,20 +110,20 @@ def refine(tables: Sequence[Table], moves: Transitions) -> list[Table] | None:
     state at each entry, so that entries with few states follow their neighbours.
     """
     form, parent, count = Form([table.axes for table in tables]), moves.parent, len(moves.hit)
-    here, ahead = form.design(moves.here), form.design(moves.there)
+    here, ahead = form.reads(moves.here), form.reads(moves.there)
     first = entries = np.concatenate([table.values for table in tables], axis=None)
-    starts, gather = np.searchsorted(parent, np.arange(count + 1)), here.T.tocsr()
+    gather = here.matrix.T
     visitors, penalty = gather.sum(axis=1), None
     for _ in range(_MOST_REFINEMENTS):
         log_h = here @ entries
         terms = moves.probability * np.exp(np.minimum(ahead @ entries - log_h[parent], 30))
         ratio = linear.sums(parent, terms, count) + moves.hit * np.exp(np.minimum(-log_h, 300))
         ratio += np.exp(np.minimum(log_h[0] - _FLOOR - log_h, 3))
-        onward = linear.by_rows(terms, np.arange(len(parent)), starts, len(parent)) @ ahead
-        system = gather @ (linear.diagonal(ratio) @ here - onward)
+        system = gather @ (here.scaled(ratio) - ahead.summed(terms, parent, count))
         if penalty is None:
-            force = np.median(abs(system.diagonal()[visitors > 0]) / visitors[visitors > 0])
-            penalty = force * (form.roughness() + linear.diagonal(np.full(form.size, 1e-3)))
+            visited = visitors > 0
+            force = np.sort(abs(system.diagonal()[visited]) / visitors[visited])[visited.sum() // 2]
+            penalty = force * (form.roughness() + form.diagonal(1e-3))
         residual = gather @ (ratio - 1) - penalty @ (entries - first)
         change = linear.solver(system + penalty, dominant=False)(residual)
         length = math.sqrt(np.mean((here @ change) ** 2))

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpu_raresim._dynamics import Columns, Process
 from gpu_raresim._engine import Floats
+from gpu_raresim._methods.polyline import Polyline
 
 SCORE, LEFT = "score", "left"
 Source = int | str
@@ -64,10 +65,14 @@ class Table:
     axes: tuple[Axis, ...]
     values: Floats
 
+    @cached_property
+    def _polyline(self) -> Polyline:
+        return Polyline(self.axes[0].knots, self.values)
+
     def read(self, at: Coordinates) -> Any:
         flat, first = self.values.ravel(), self.axes[0]
         if len(self.axes) == 1 and not first.whole:
-            return np.interp(at[first.source], first.knots, flat)
+            return self._polyline(at[first.source])
         return reduce(add, (np.take(flat, i, mode="clip") * w for i, w in corners(self.axes, at)))
 
 

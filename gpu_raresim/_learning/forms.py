@@ -104,12 +104,12 @@ def knots(values: Floats, count: int) -> Floats:
     if len(chosen) > count:
         masses = np.minimum(repeats, len(values) / count)
         # Values that rise through many orders of magnitude are spread by their logarithms.
-        low, high = np.quantile(chosen, (0.25, 0.75))
+        low, high = chosen[len(chosen) // 4], chosen[3 * len(chosen) // 4]
         gaps = np.diff(np.log(chosen) if chosen[0] > 0 and high > 30 * low else chosen)
         lengths = (masses[1:] + masses[:-1]) / (2 * masses.sum())
         way = np.append(0.0, np.cumsum(lengths + np.minimum(gaps / gaps.sum(), 1 / count)))
         wanted = np.interp(np.linspace(0, way[-1], count), way, np.arange(len(way)))
-        chosen = chosen[np.unique(np.rint(wanted).astype(int))]
+        chosen = chosen[sorted({*np.rint(wanted).astype(int).tolist()})]
     gap = chosen[-1] - chosen[-2] if len(chosen) > 1 else 1.0
     spare = np.arange(1, count - len(chosen) + 1) * max(gap, abs(chosen[-1]) * 1e-9)
     return np.append(chosen, chosen[-1] + spare)

@@ -8,6 +8,7 @@ import numpy as np
 from gpu_raresim._engine import Floats
 
 Sparse = Any
+Matrix = Any  # sparse or dense
 _MOST_DENSE = 160
 
 
@@ -34,7 +35,7 @@ def sums(group: Any, values: Any, groups: int) -> Floats:
     return np.bincount(group, values, groups).astype(np.float64, copy=False)
 
 
-def solver(system: Sparse, *, dominant: bool) -> Callable[[Floats], Floats]:
+def solver(system: Matrix, *, dominant: bool) -> Callable[[Floats], Floats]:
     """Factorise a system. Raises LinAlgError if it is singular.
 
     A `dominant` one, such as I - P, is eliminated without pivoting. That keeps even the smallest
@@ -42,7 +43,8 @@ def solver(system: Sparse, *, dominant: bool) -> Callable[[Floats], Floats]:
     """
     if system.shape[0] <= _MOST_DENSE:
         # LAPACK pivots by rows, and so leaves the transpose of a dominant system in order.
-        inverse = np.linalg.inv(system.toarray().T).T
+        dense = system if isinstance(system, np.ndarray) else system.toarray()
+        inverse = np.linalg.inv(dense.T).T
         return lambda right: inverse @ right
     from scipy.sparse.linalg import splu
 

@@ -18,8 +18,8 @@ _SHRINKING = 0.05
 
 def least_squares(form: Form, at: Coordinates, values: Floats) -> Floats:
     """The entries whose tables add up nearest to `values`."""
-    design = form.design(at)
-    penalty = 1e-3 * form.curvature() + linear.diagonal(np.full(form.size, 1e-6))
+    design = form.reads(at).matrix
+    penalty = 1e-3 * form.curvature() + form.diagonal(1e-6)
     return linear.solver(design.T @ design + penalty, dominant=True)(design.T @ values)
 
 
@@ -29,7 +29,8 @@ def log_mean(form: Form, at: Coordinates, log_outcomes: Floats, smoothing: float
     The problem is convex, and unlike the one-step equation it adds up no errors along the way,
     whatever the tables leave out. But it is noisy, so it suits only a few smooth terms.
     """
-    design, alive = form.design(at), np.isfinite(log_outcomes)
+    reads, alive = form.reads(at), np.isfinite(log_outcomes)
+    design = reads.matrix
     entries, totals = np.zeros(form.size), design.sum(axis=0)
     if not alive.any():
         return entries
@@ -38,8 +39,7 @@ def log_mean(form: Form, at: Coordinates, log_outcomes: Floats, smoothing: float
     families = math.sqrt(alive.sum() * shares.sum() ** 2 / (shares**2).sum())
     family = totals.sum() / len(form.shapes) / families
     log_outcomes = np.logaddexp(log_outcomes, _LOWEST)
-    shrinking = linear.diagonal(np.full(form.size, _SHRINKING))
-    penalty = family * (smoothing * form.curvature() + shrinking)
+    penalty = family * (smoothing * form.curvature() + form.diagonal(_SHRINKING))
 
     def loss(entries: Floats) -> float:
         excess = np.exp(log_outcomes - design @ entries).sum()
@@ -50,7 +50,7 @@ def log_mean(form: Form, at: Coordinates, log_outcomes: Floats, smoothing: float
     for _ in range(_MOST_ITERATIONS):
         excess = np.exp(log_outcomes - design @ entries)
         downhill = design.T @ excess - totals - penalty @ entries
-        hessian = design.T @ linear.diagonal(excess) @ design + penalty
+        hessian = design.T @ reads.scaled(excess) + penalty
         change, before = linear.solver(hessian, dominant=True)(downhill), loss(entries)
         while not loss(entries + change) <= before and abs(change).max() > 1e-3:
             change = change / 2

@@ -1,7 +1,7 @@
 """Trial runs that settle a method's open choices, on random streams of their own."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -30,10 +30,16 @@ class Pilot:
     What it finds is frozen before the real replications start, so they stay unbiased.
     """
 
-    def __init__(self, problem: Problem, backend: Backend, seed: int) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        backend: Backend,
+        seed: int,
+        processes: Mapping[Biasing | None, Process] | None = None,
+    ) -> None:
         self.problem, self.backend, self.seed = problem, backend, seed
         self.steps, self._runs = 0, 0
-        self._processes: dict[Biasing | None, Process] = {}
+        self._processes = dict(processes or {})
         self._profiles: dict[Biasing | None, Profile] = {}
 
     def process(self, biasing: Biasing | None = None) -> Process:

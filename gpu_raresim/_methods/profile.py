@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpu_raresim._engine import Floats
 from gpu_raresim._methods.levels import MAX_LEVELS
+from gpu_raresim._methods.polyline import Polyline
 
 _LEVELS_IF_UNREACHED = 64
 
@@ -53,5 +55,9 @@ class ScoreImportance:
     scores: tuple[float, ...]
     values: tuple[float, ...]
 
+    @cached_property
+    def _polyline(self) -> Polyline:
+        return Polyline(self.scores, self.values)
+
     def __call__(self, x: Any) -> Any:
-        return np.interp(self.score(x), np.array(self.scores), np.array(self.values))
+        return self._polyline(self.score(x))

@@ -1,1 +1,1 @@
-"""Arithmetic that gives the same bits everywhere. Each module has a twin in kernels/."""
+"""Arithmetic that rules need on arrays and in kernels alike. Each module has a twin in kernels/."""

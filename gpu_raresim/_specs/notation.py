@@ -1,7 +1,6 @@
 """Values as people type them in a spec or on the command line: 2^16, 4/3, Sobol(sort=batch)."""
 
 import ast
-import difflib
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -124,8 +123,5 @@ def check_known(kind: str, names: Iterable[Any], known: Iterable[str]) -> None:
     known = list(known)
     for name in names:
         if name not in known:
-            by_lower = {choice.lower(): choice for choice in known}
-            near = difflib.get_close_matches(str(name).lower(), by_lower, 1)
-            hint = f" Did you mean {by_lower[near[0]]!r}?" if near else ""
             choices = f"The choices are: {', '.join(known)}." if known else "There are none."
-            raise InputError(f"Unknown {kind} {name!r}.{hint} {choices}")
+            raise InputError(f"Unknown {kind} {name!r}.{_checks.nearest(name, known)} {choices}")

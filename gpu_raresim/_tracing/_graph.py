@@ -72,6 +72,10 @@ class Graph:
         return tuple(self.statements[number].dtype for number in self.outputs)
 
     @cached_property
+    def cost(self) -> int:
+        return sum(statement.cost for statement in self.statements)
+
+    @cached_property
     def used_inputs(self) -> frozenset[int]:
         return frozenset(each.input for each in self.statements if each.input is not None)
 

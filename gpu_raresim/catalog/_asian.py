@@ -10,6 +10,7 @@ from gpu_raresim._errors import InputError
 from gpu_raresim._model import Chain
 from gpu_raresim.catalog._checks import count, positive, real
 from gpu_raresim.catalog._problem import SolvedExpectation
+from gpu_raresim.catalog._solvers import normal_cdf
 
 _MOST_NODES = 4000
 
@@ -68,8 +69,6 @@ def _call_on_sum(strike: float, drift: float, std: float, dates: int) -> float |
     The law of the log of each bracket follows from the one inside it by a convolution, for which
     the trapezoidal rule converges geometrically. The outermost factor is Black's formula.
     """
-    from scipy.special import ndtr
-
     spacing = min(std, 1) / 2
     reach = 10 * std * math.sqrt(dates) + dates * (abs(drift) + std**2)
     low, high = drift - 10 * std, math.log(dates) + reach
@@ -89,4 +88,6 @@ def _call_on_sum(strike: float, drift: float, std: float, dates: int) -> float |
         for _ in range(dates - 2):
             mass = kernel @ mass
     d = (log_bracket + drift - math.log(strike)) / std
-    return mass @ (np.exp(log_bracket + drift + std**2 / 2) * ndtr(d + std) - strike * ndtr(d))
+    return mass @ (
+        np.exp(log_bracket + drift + std**2 / 2) * normal_cdf(d + std) - strike * normal_cdf(d)
+    )

@@ -17,6 +17,11 @@ _MOST_WORK = 3e9
 _NORMAL_REACH = 38.0
 
 
+def normal_cdf(z: Any) -> Any:
+    """On a few nodes the standard library is quicker than importing SciPy."""
+    return np.vectorize(math.erfc, otypes=[float])(-z / math.sqrt(2)) / 2
+
+
 def _is_feasible(states: float, bandwidth: float) -> bool:
     return states <= _MOST_STATES and states * bandwidth**2 <= _MOST_WORK
 
@@ -82,8 +87,6 @@ def gaussian_exit_probability(
     mean: Callable[[np.ndarray], np.ndarray], std: float, start: float, level: float
 ) -> float | None:
     """P(x >= level before x <= 0) for x' = mean(x) + std Z, by Nystrom's method."""
-    from scipy.special import ndtr
-
     panels, order = math.ceil(level / (4 * std)), 14
     if not _is_feasible(panels * order, min(panels, _NORMAL_REACH / 4) * order):
         return None
@@ -103,7 +106,11 @@ def gaussian_exit_probability(
     if not _is_feasible(len(nodes), np.abs(sources - ends).max(initial=0)):
         return None
     probabilities = _hitting_probabilities(
-        sources, ends, mass(means[sources], ends), ndtr((means - level) / std), ndtr(-means / std)
+        sources,
+        ends,
+        mass(means[sources], ends),
+        normal_cdf((means - level) / std),
+        normal_cdf(-means / std),
     )
     centre = mean(np.array(start))
-    return ndtr((centre - level) / std) + mass(centre, np.arange(len(nodes))) @ probabilities
+    return normal_cdf((centre - level) / std) + mass(centre, np.arange(len(nodes))) @ probabilities

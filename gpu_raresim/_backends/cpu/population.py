@@ -25,8 +25,8 @@ from gpu_raresim._backends.lowering import lower
 
 Words = NDArray[np.uint64]
 
-# Chain-steps that take less time than waking threads, and those that Ctrl-C can wait for.
-_BRIEF_RUN, _BEARABLE_RUN = 1 << 13, 1 << 16
+_BRIEF_RUN = 1 << 13  # chain-steps that take less time than waking a thread
+_BEARABLE_COST = 1 << 27  # operations that Ctrl-C can wait for
 
 
 def _require(condition: Any, what: str) -> None:
@@ -194,7 +194,8 @@ class CpuPopulation:
 
         most = shape.capacity * replications if lowered.branches else int(self._live.counts.sum())
         most *= int(run.last) - int(run.first)
-        if most <= (_BRIEF_RUN if self._workers > 1 else _BEARABLE_RUN):
+        alone = self._workers == 1 and most * (lowered.graph.cost + 100) <= _BEARABLE_COST
+        if alone or most <= _BRIEF_RUN:
             self._runtime.rs_work(job, 0)
         else:
             self._work_in_threads(job, (arrays, self._store, self._scratch))

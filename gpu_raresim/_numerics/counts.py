@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from gpu_raresim._tracing._portable import primitive
-from gpu_raresim._tracing._recording import FLOAT, INT
+from gpu_raresim._model.state import FLOAT, INT
+from gpu_raresim._numerics import normal
+from gpu_raresim._tracing import primitive
 
 LARGEST_COUNT = 1e15
 
 
 def _expansion(u: Any, mean: Any, p: Any) -> tuple[np.ndarray, np.ndarray]:
     """The Cornish-Fisher guess at the quantile, and where its error cannot change the answer."""
-    from scipy.special import ndtri
-
     q = 1 - p
     variance = mean * q
-    z = ndtri(u)
+    z = normal.quantile(u)
     zz, std = z * z, np.sqrt(np.maximum(variance, 1))
     shift = (2 + 2 * p + (q - p) * zz) / 6
     bend = z * ((14 * p * q - 2) - (1 + 2 * p * q) * zz) / (72 * std)
