@@ -84,9 +84,9 @@ def __getattr__(name: str) -> _typing.Any:
     if name == "__version__":
         return _importlib.import_module(f"{__name__}._installation").version()
     for home in _HOMES if name in __all__ else ():
-        if found := getattr(_importlib.import_module(f"{__name__}.{home}"), name, None):
-            globals()[name] = found
-            return found
+        module = _importlib.import_module(f"{__name__}.{home}")
+        if name in module.__all__:
+            return globals().setdefault(name, getattr(module, name))
     raise AttributeError(f"module 'gpu_raresim' has no attribute {name!r}")
 
 

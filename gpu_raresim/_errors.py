@@ -1,5 +1,7 @@
 """The errors that users see. Each message names the cause and the remedy."""
 
+__all__ = ["BackendError", "InputError", "ModelError", "RaresimError", "TraceError"]
+
 
 class RaresimError(Exception):
     """Base class of every error that this package raises on purpose."""

@@ -22,14 +22,18 @@ def version() -> str:
         return "unknown"
 
 
+def install_command(extra: str) -> str:
+    """By path: the package's name would find nothing on an index, or someone else's."""
+    return f'pip install ".[{extra}]" in a clone of gpu-raresim'
+
+
 def optional(module: str, extra: str) -> ModuleType:
     """Import a module that comes with an extra."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise BackendError(
-            f"This needs {module.partition('.')[0]} ({error}). "
-            f'Run pip install ".[{extra}]" in a clone of gpu-raresim.'
+            f"This needs {module.partition('.')[0]} ({error}). Run {install_command(extra)}."
         ) from error
 
 

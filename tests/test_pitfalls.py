@@ -51,7 +51,7 @@ def test_a_seed_out_of_range_is_refused(seed):
 
 def test_steps_and_replications_past_2_to_the_32_get_their_own_numbers(backend):
     opened = open_backend(backend) if isinstance(backend, str) else backend
-    program = Program(lambda s: Move({"x": s.u[0]}), {"x": FLOAT}, rs.MonteCarlo().table(1, 1, 1))
+    program = Program(lambda s: Move({"x": s.u[0]}), {"x": FLOAT}, rs.MonteCarlo()._table(1, 1, 1))
     ensemble = Ensemble(opened, Shape(1, 1, False), 1, 0, np.array([0, 2**32]))
     draws = set()
     for step in (0, 2**32):

@@ -22,11 +22,11 @@ Proposal = Callable[[Exits, Any], list[Any]]
 class Biasing:
     """A change of measure. The likelihood ratio of each path is kept for the user."""
 
-    holding: ClassVar[str] = "true"
+    _holding: ClassVar[str] = "true"
     """Under a time limit, holding times are "true", the proposal's "own", or "forced": drawn to
     end within the limit wherever no repair is under way."""
 
-    def proposal(self, problem: Problem) -> Proposal:
+    def _proposal(self, problem: Problem) -> Proposal:
         raise NotImplementedError
 
 
@@ -34,9 +34,9 @@ class Biasing:
 class _FailureBiasing(Biasing):
     """Shares out anew the probability of failures and repairs. Other jumps keep their own."""
 
-    holding: ClassVar[str] = "forced"
+    _holding: ClassVar[str] = "forced"
 
-    def proposal(self, problem: Problem) -> Proposal:
+    def _proposal(self, problem: Problem) -> Proposal:
         def propose(exits: Exits, left: Any) -> list[Any]:
             if "failure" not in exits.kinds:
                 raise InputError(
@@ -161,14 +161,14 @@ class Rates(Biasing):
             out every path that takes that jump.
     """
 
-    holding: ClassVar[str] = "own"
+    _holding: ClassVar[str] = "own"
     rates: Callable[[Any], Sequence[Any]]
     allow_zero: bool = False
 
     def __post_init__(self) -> None:
         _checks.function("rates", self.rates, "lambda x: [4.0, 1.0]")
 
-    def proposal(self, problem: Problem) -> Proposal:
+    def _proposal(self, problem: Problem) -> Proposal:
         def propose(exits: Exits, left: Any) -> list[Any]:
             given = self.rates(exits.state.packed())
             if not isinstance(given, list | tuple) or len(given) != len(exits.rates):
@@ -206,7 +206,7 @@ class ImportanceBiasing(Biasing):
         _checks.function("log_importance", self.log_importance, "lambda x: x - 10.0")
         _checks.between("power", self.power, 0)
 
-    def proposal(self, problem: Problem) -> Proposal:
+    def _proposal(self, problem: Problem) -> Proposal:
         if not isinstance(problem, Hitting):
             raise InputError("ImportanceBiasing needs an rs.Hitting problem.")
 

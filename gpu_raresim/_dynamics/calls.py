@@ -90,6 +90,6 @@ class State:
         return value
 
     def log_importance(self, function: Any, left: Any, matters: Any = True) -> Any:
-        """Evaluate a log importance. One marked `timed` also takes the steps or the time left."""
-        extra = (left,) if getattr(function, "timed", False) else ()
+        """Evaluate a log importance. One marked `_timed` also takes the steps or the time left."""
+        extra = (left,) if getattr(function, "_timed", False) else ()
         return self.number("log_importance", function(self.packed(), *extra), matters)

@@ -37,7 +37,7 @@ class NoLoopBiasing(Biasing):
         if self.first != 1:
             _checks.between("first", self.first, 0, 1)
 
-    def proposal(self, problem: Problem) -> Proposal:
+    def _proposal(self, problem: Problem) -> Proposal:
         bottom, up, down = self._table(problem)
 
         def propose(exits: Exits, left: Any) -> list[Any]:

@@ -57,8 +57,8 @@ class Process:
         self.horizon: int | None = getattr(problem, "horizon", None)
         self.time_limit: float | None = getattr(problem, "time_limit", None)
         self._timer = "drawn" if self.time_limit else timer
-        self._propose = biasing.proposal(problem) if biasing else None
-        self._holding = biasing.holding if biasing and self.time_limit else "true"
+        self._propose = biasing._proposal(problem) if biasing else None
+        self._holding = biasing._holding if biasing and self.time_limit else "true"
         if isinstance(chain, Chain):
             self.uniforms, self.weighted = chain.uniforms, chain.likelihood_ratio is not None
         else:

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from gpu_raresim import _checks
 from gpu_raresim._backends import NAMES, open_backend
+from gpu_raresim._backends.host import MAX_THREADS
 from gpu_raresim._engine import Backend
 from gpu_raresim._errors import BackendError, InputError, TraceError
 
@@ -27,7 +28,8 @@ class Placement:
         if not hasattr(self.backend, "batch_size"):
             _checks.one_of("backend", self.backend, ("auto", *NAMES))
         if self.threads is not None:
-            object.__setattr__(self, "threads", _checks.whole("threads", self.threads, 1, 1024))
+            threads = _checks.whole("threads", self.threads, 1, MAX_THREADS)
+            object.__setattr__(self, "threads", threads)
         if self.device is not None:
             object.__setattr__(self, "device", _checks.whole("device", self.device, 0))
         if self.threads is not None and self.device is not None:

@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from gpu_raresim._engine import Backend, Shape, batch_size, largest_n
 from gpu_raresim._errors import BackendError, InputError
 from gpu_raresim._estimate.placement import Placement
 from gpu_raresim._learning import choose
-from gpu_raresim._methods import Direct, Method, Pilot, Replication, Setup, Simulator, replicate
-from gpu_raresim._methods.runner import REAL
+from gpu_raresim._methods import Direct, Method, Pilot, Replication, Setup, Simulator
+from gpu_raresim._methods.runner import REAL, replicate_in_batches
 from gpu_raresim._model import Hitting, Layout, Problem
 from gpu_raresim._points import Points, resolve
 from gpu_raresim._points.sets import ArrayPoints
@@ -148,11 +149,14 @@ def prepare(
 
 def _admit(plan: Plan, backend: Backend) -> None:
     """Refuse, before any work, a job that the backend cannot compile or hold."""
-    simulator = plan.simulator()
     if backend.name != "numpy":
-        for program in simulator.programs:
+        for program in plan.simulator().programs:
             lower(program)
-    if not batch_size(backend, simulator.shape, 1):
+    check_room(plan, backend)
+
+
+def check_room(plan: Plan, backend: Backend) -> None:
+    if not batch_size(backend, plan.simulator().shape, 1):
         raise BackendError(
             f"n={plan.n:,} does not fit in memory on the {backend.name} backend. The largest n "
             f"that does is {plan.largest_n(backend, plan.n):,}; add replications for the rest."
@@ -163,11 +167,12 @@ def batches(plan: Plan, first: int, count: int) -> Iterator[list[Replication]]:
     """Replications `first` to `first + count - 1`, as they finish."""
     if plan.known is not None:
         return iter([[Replication(plan.known, 0.0 if plan.known else -math.inf, 0)] * count])
-    return replicate(plan.simulator(), plan.placement.open(), plan.seed, REAL, first, count)
+    backend = plan.placement.open()
+    return replicate_in_batches(plan.simulator(), backend, plan.seed, REAL, first, count)
 
 
 def run(plan: Plan, first: int, count: int) -> list[Replication]:
-    return [replication for batch in batches(plan, first, count) for replication in batch]
+    return list(chain(*batches(plan, first, count)))
 
 
 def summarise(plan: Plan, replications: Sequence[Replication], seconds: float) -> Result:

@@ -76,8 +76,7 @@ def hitting_time(
     opened, crude_points = plan.placement.open(), Sobol() if points is None else resolve(points)
 
     def simulate(simulator: Simulator, purpose: int, count: int) -> list[Replication]:
-        found = replicate(simulator, opened, plan.seed, purpose, 0, count)
-        return [replication for batch in found for replication in batch]
+        return replicate(simulator, opened, plan.seed, purpose, count)
 
     def cycles(size: int) -> Cycles:
         return Cycles(Setup(build_process(problem, timer="mean"), crude_points, size))

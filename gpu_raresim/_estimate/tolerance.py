@@ -12,7 +12,7 @@ from gpu_raresim._points.sets import ArrayPoints
 from gpu_raresim._results import Summary
 from gpu_raresim._results.diagnostics import unreliable
 
-FIRST_N, REPLICATIONS, MAX_REPLICATIONS = 2**9, 32, 2**20
+FIRST_N, REPLICATIONS, _MOST_REPLICATIONS = 2**9, 32, 2**20
 _MARGIN = 1.4
 """Aim below the tolerance by this factor in variance. A run that passes only by a lucky variance
 estimate has too narrow an interval, and the margin makes that rare."""
@@ -73,7 +73,7 @@ def reach(
             rate = min(rate, _observed_rate(found, again, larger.n / plan.n))
             plan, found = replace(larger, pilot_steps=plan.pilot_steps + steps), again
             continue
-        more = min(min(excess - 1, 16, affordable) * count, MAX_REPLICATIONS - count)
+        more = min(min(excess - 1, 16, affordable) * count, _MOST_REPLICATIONS - count)
         if replications or more < 1:
             break
         count += math.ceil(more)

@@ -97,16 +97,16 @@ class LearnedImportance:
     score: Callable[[Any], Any] | None = None
 
     @classmethod
-    def of(cls, process: Process, tables: Sequence[Table]) -> "LearnedImportance":
+    def _of(cls, process: Process, tables: Sequence[Table]) -> "LearnedImportance":
         """Freeze tables. Rounding hides the last bits, in which linear algebra libraries differ."""
         frozen = tuple(replace(t, values=np.rint(t.values * 2.0**24) / 2.0**24) for t in tables)
         scored = any(axis.source == SCORE for table in tables for axis in table.axes)
         limit = process.time_limit or process.horizon
         fit = cls(frozen, 0.0, limit, process.hitting.score if scored else None)
-        return replace(fit, log_probability=float(fit.on(process, process.starts())[0]))
+        return replace(fit, log_probability=float(fit._on(process, process.starts())[0]))
 
     @property
-    def timed(self) -> bool:
+    def _timed(self) -> bool:
         return self.limit is not None
 
     def __call__(self, x: Any, left: Any = None) -> Any:
@@ -118,7 +118,7 @@ class LearnedImportance:
             at[SCORE] = self.score(x) + 0.0
         return reduce(add, (table.read(at) for table in self.tables))
 
-    def on(self, process: Process, chain: Columns) -> Floats:
+    def _on(self, process: Process, chain: Columns) -> Floats:
         """The values for chains that are on the host."""
         return np.broadcast_to(process.log_importance(self, chain), len(chain["x0"]))
 

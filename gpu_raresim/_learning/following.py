@@ -12,7 +12,6 @@ from gpu_raresim._learning.successors import Chains, join, select, size
 from gpu_raresim._methods import Pilot, Replication, Setup, Simulator
 from gpu_raresim._methods.branching import equalise
 from gpu_raresim._methods.flow import Flow
-from gpu_raresim._methods.stages import LOG2_E
 from gpu_raresim._numerics import wide
 from gpu_raresim._points import Points
 
@@ -78,7 +77,7 @@ def outcomes(pilot: Pilot, fit: LearnedImportance, points: Points, chains: Chain
     """
     process, n = pilot.process(), size(chains)
     flow = Flow(Setup(process, points, n), equalise(process, fit), hold=True)
-    weight = wide.near_exp2((fit.log_probability - fit.on(process, chains)) * LOG2_E)
+    weight = wide.near_exp2((fit.log_probability - fit._on(process, chains)) * wide.LOG2_E)
     start, found = chains | {"weight": weight, "root": np.arange(n)}, np.full(n, -np.inf)
 
     def work(ensemble: Ensemble) -> None:

@@ -74,13 +74,13 @@ class Interpolation:
         tables = None
         if not self._steps_back(fields):
             tables = refine(rough.tables, self._transitions(visited, sources))
-        fit = LearnedImportance.of(self._process, tables) if tables else rough
+        fit = LearnedImportance._of(self._process, tables) if tables else rough
         if tables and abs(fit.log_probability - rough.log_probability) < _AGREEMENT:
             return [fit, rough]
         fits = [fit]
         for _ in range(_MOST_CORRECTIONS):
             fit = self._corrected(fits[0], length)
-            change = np.std(fit.on(self._process, visited) - fits[0].on(self._process, visited))
+            change = np.std(fit._on(self._process, visited) - fits[0]._on(self._process, visited))
             # A small correction is mostly noise, and a large one is seldom complete.
             fits = [fit, fits[0]] if change > _AGREEMENT / 2 else [fits[0], fit]
             if change < _AGREEMENT:
@@ -109,7 +109,7 @@ class Interpolation:
         if earlier:
             visited = self._visits(earlier, count)[0]
             reached, parent, probability, _ = successors(self._pilot, visited, 2, self._rng)
-            change = earlier.on(process, reached) - earlier.on(process, visited)[parent]
+            change = earlier._on(process, reached) - earlier._on(process, visited)[parent]
             steepness = np.bincount(parent, probability * np.minimum(abs(change), 1), count)
             picked = systematic(steepness + 0.1 * steepness.mean() + 1e-9, count, self._rng)
             knotted = join([select(visited, picked), select(chains, slice(None, None, 4))])
@@ -122,7 +122,7 @@ class Interpolation:
             table = nodes.solve_backwards(forms.time_marks(process.step_limit)[1:], self._log_guess)
         else:
             table = nodes.solve(self._log_guess)
-        return LearnedImportance.of(process, [table])
+        return LearnedImportance._of(process, [table])
 
     def _outcomes(self, fit: LearnedImportance, length: float) -> tuple[Chains, Floats, float]:
         """Visited states, the outcome of a family from each, and the mean length of a path."""
@@ -134,14 +134,14 @@ class Interpolation:
         """Mend what small errors add up to along a path: a drift with the fit, and with time."""
         (table,), process = fit.tables, self._process
         visited, log_outcomes, _ = self._outcomes(fit, length)
-        at: Coordinates = {"fit": fit.on(process, visited), LEFT: process.left(visited)}
+        at: Coordinates = {"fit": fit._on(process, visited), LEFT: process.left(visited)}
         # The axis of time is the last, so its knots broadcast over the table.
         nodes: Coordinates = {"fit": table.values, LEFT: table.axes[-1].knots}
         sources = ["fit", *forms.clock(process)]
         form = Form([(Axis(str(s), s, forms.knots(at[s], _CORRECTION_KNOTS)),) for s in sources])
         terms = form.tables(regression.log_mean(form, at, log_outcomes))
         values = table.values + sum(term.read(nodes) for term in terms)
-        return LearnedImportance.of(process, [Table(table.axes, values)])
+        return LearnedImportance._of(process, [Table(table.axes, values)])
 
     def _additive(
         self, fields: Sequence[Source], fit: LearnedImportance
@@ -153,15 +153,15 @@ class Interpolation:
             visited, log_outcomes, length = self._outcomes(fit, length)
             at = forms.coordinates(process, visited, [*lead, *fields])
             fields = forms.leading_fields(at, fields)
-            form, before = forms.additive(process, at, fields), fit.on(process, visited)
+            form, before = forms.additive(process, at, fields), fit._on(process, visited)
             entries = regression.least_squares(form, at, before)
             entries += trust * regression.log_mean(form, at, log_outcomes, smoothing)
-            fit = LearnedImportance.of(process, form.tables(entries))
-            if turn and np.std(fit.on(process, visited) - before) < _AGREEMENT / 2:
+            fit = LearnedImportance._of(process, form.tables(entries))
+            if turn and np.std(fit._on(process, visited) - before) < _AGREEMENT / 2:
                 break
         visited = self._visits(fit, int(_STATES_BY_DIMENSION[2] * self._effort))[0]
         tables = refine(fit.tables, self._transitions(visited, [*lead, *fields]))
-        return [fit, LearnedImportance.of(process, tables)] if tables else [fit]
+        return [fit, LearnedImportance._of(process, tables)] if tables else [fit]
 
     def _scattered(self, sources: Sequence[Source], count: int) -> Chains:
         """Explored states, thinned where they crowd, and with clocks spread over all times."""

@@ -72,7 +72,7 @@ def tabulate(pilot: Pilot, most_states: int) -> Tabulation | None:
     if not np.isfinite(at_start := np.max(log_h[0])):
         return None
     table = _table(axes, states, np.maximum(log_h, at_start - _IRRELEVANT))
-    return Tabulation(LearnedImportance.of(process, [table]), bool(complete))
+    return Tabulation(LearnedImportance._of(process, [table]), bool(complete))
 
 
 def _sum_of_powers(moves: linear.Sparse, right: Floats, flat: bool, rtol: float) -> Floats:

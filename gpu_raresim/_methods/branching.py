@@ -13,7 +13,6 @@ from gpu_raresim._errors import ModelError
 from gpu_raresim._methods.base import Method, Simulator
 from gpu_raresim._methods.flow import Branch, Flow
 from gpu_raresim._methods.setup import Setup
-from gpu_raresim._methods.stages import LOG2_E
 from gpu_raresim._numerics import wide
 from gpu_raresim._points import Points
 
@@ -70,7 +69,7 @@ def equalise(
 
     def branch(s: Step, moved: Transition, weight: Any) -> Branch:
         log = process.log_importance(function, moved.chain, ~(moved.hit | moved.lost))
-        importance = wide.near_exp2(np.clip((log - at_start) * (power * LOG2_E), -1e6, 1e6))
+        importance = wide.near_exp2(np.clip((log - at_start) * (power * wide.LOG2_E), -1e6, 1e6))
         expected = wide.plain_product(weight, importance)
         expected = np.where((expected < window[0]) | (expected > window[1]), expected, 1.0)
         factor, weight = copies.split(weight, expected)

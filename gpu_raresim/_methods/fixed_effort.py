@@ -8,11 +8,11 @@ import numpy as np
 
 from gpu_raresim import _checks
 from gpu_raresim._dynamics import Process
-from gpu_raresim._methods import truncation as truncations
 from gpu_raresim._methods.base import Method, Simulator
 from gpu_raresim._methods.levels import Levels, checked_levels, checked_list, known
 from gpu_raresim._methods.setup import Setup
 from gpu_raresim._methods.stages import Stages
+from gpu_raresim._methods.truncation import RESPLITTING, Truncating
 from gpu_raresim._points import Points
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class FixedEffort(Method):
+class FixedEffort(Truncating, Method):
     """Run n chains to the next level, split the survivors back to n, and repeat.
 
     Args:
@@ -34,8 +34,8 @@ class FixedEffort(Method):
         effort: The proportions of the stages' sizes, whose mean is n. "optimal" lets a pilot
             set them as Garvels and Kroese (1998) advise. By default they are equal.
         depth: Truncation starts this many levels below the one that a stage aims at.
-        factor: One chain in `factor` survives each further level down. By default it is one over
-            the mean share that passed the earlier stages.
+        factor: One chain in `factor` survives each further level down. By default it is about
+            one over the mean share that passed the earlier stages.
     """
 
     levels: Levels = None
@@ -48,7 +48,7 @@ class FixedEffort(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "levels", checked_levels(self.levels))
-        truncations.check(self.truncation, self.depth, self.factor)
+        self._check_truncation()
         _checks.one_of("assignment", self.assignment, ("fixed", "random"))
         if isinstance(self.effort, str):
             _checks.one_of("effort", self.effort, ("optimal",))
@@ -61,10 +61,7 @@ class FixedEffort(Method):
             self._need_score(process)
 
     def _keeps_paths(self) -> bool:
-        return self.effort is None and self.truncation not in truncations.RESPLITTING
-
-    def _caveats(self) -> list[str]:
-        return [truncations.BIASED] if self.truncation == "cutoff" else []
+        return self.effort is None and self.truncation not in RESPLITTING
 
     def _tuned(self, pilot: "Pilot") -> Self:
         levels, effort = pilot.levels(self.levels, self.biasing), self.effort
@@ -84,6 +81,6 @@ class FixedEffort(Method):
             setup,
             levels,
             sizes,
-            truncation=truncations.of(self.truncation, levels, self.depth, self.factor),
+            truncation=self._truncation_at(levels),
             random=self.assignment == "random",
         )

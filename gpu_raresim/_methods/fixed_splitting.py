@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 from gpu_raresim._dynamics import Process
-from gpu_raresim._methods import truncation as truncations
 from gpu_raresim._methods.base import Method, Simulator
 from gpu_raresim._methods.levels import (
     Factors,
@@ -16,6 +15,7 @@ from gpu_raresim._methods.levels import (
 )
 from gpu_raresim._methods.setup import Setup
 from gpu_raresim._methods.stages import Stages
+from gpu_raresim._methods.truncation import Truncating
 from gpu_raresim._points import Points
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class ByFactors(Method):
 
 
 @dataclass(frozen=True)
-class FixedSplitting(ByFactors):
+class FixedSplitting(Truncating, ByFactors):
     """Split each chain by a fixed factor when it first reaches a level.
 
     Args:
@@ -64,10 +64,7 @@ class FixedSplitting(ByFactors):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        truncations.check(self.truncation, self.depth, self.factor)
-
-    def _caveats(self) -> list[str]:
-        return [truncations.BIASED] if self.truncation == "cutoff" else []
+        self._check_truncation()
 
     def _simulator(self, setup: Setup) -> Simulator:
         levels = known(self.levels)
@@ -76,5 +73,5 @@ class FixedSplitting(ByFactors):
             levels,
             [setup.n],
             factors=per_level(self.factors, levels),
-            truncation=truncations.of(self.truncation, levels, self.depth, self.factor),
+            truncation=self._truncation_at(levels),
         )

@@ -62,8 +62,7 @@ class Pilot:
 
     def simulate(self, simulator: Simulator, replications: int = 1) -> list[Replication]:
         self._runs += 1
-        batches = replicate(simulator, self.backend, self.seed, self._runs, 0, replications)
-        found = [replication for batch in batches for replication in batch]
+        found = replicate(simulator, self.backend, self.seed, self._runs, replications)
         self.steps += sum(replication.steps for replication in found)
         return found
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import chain
 
 import numpy as np
 
@@ -14,7 +15,7 @@ REAL = 0
 """The purpose of the streams that estimates use. Pilots count up from 1, and so are independent."""
 
 
-def replicate(
+def replicate_in_batches(
     simulator: Simulator, backend: Backend, seed: int, purpose: int, first: int, count: int
 ) -> Iterator[list[Replication]]:
     """Yield replications `first` to `first + count - 1`, a batch at a time."""
@@ -28,3 +29,10 @@ def replicate(
             batch = simulator.simulate(ensemble)
         yield batch
         first += size
+
+
+def replicate(
+    simulator: Simulator, backend: Backend, seed: int, purpose: int, count: int
+) -> list[Replication]:
+    """The first `count` replications."""
+    return list(chain(*replicate_in_batches(simulator, backend, seed, purpose, 0, count)))

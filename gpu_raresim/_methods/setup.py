@@ -38,7 +38,7 @@ class Setup:
         place, u = np.where(s.step == 0, s.rank, s.chain["place"]), []
         for shift in s.u:
             # The rank tells where a chain starts from, so it is a coordinate that no step may use.
-            place = place * self.points.multiplier_for(self.n) % self.n
+            place = place * self.points._multiplier_for(self.n) % self.n
             point = place / self.n + shift
             folded = 1 - abs(2 * (point - np.floor(point)) - 1)
             u.append(np.clip(folded, 2.0**-53, 1 - 2.0**-53))
@@ -86,7 +86,7 @@ class Setup:
 
     @property
     def _order(self) -> Order:
-        return self.points.order if isinstance(self.points, ArrayPoints) else Order.LEXICOGRAPHIC
+        return self.points._order if isinstance(self.points, ArrayPoints) else Order.LEXICOGRAPHIC
 
     @cached_property
     def axes(self) -> int:
@@ -113,7 +113,7 @@ class Setup:
         """A program of this rule. One that `steps` gets points; others only regroup."""
         if getattr(self.points, "by_weight", None) and "weight" not in columns:
             raise InputError("by_weight=True, but these chains have no weights. Leave it out.")
-        table = self.points.table(self.process.uniforms, self.axes, self.n) if steps else NO_POINTS
+        table = self.points._table(self.process.uniforms, self.axes, self.n) if steps else NO_POINTS
         return Program(rule, columns, table, params, self._order)
 
 

@@ -13,8 +13,6 @@ from gpu_raresim._methods.truncation import Truncation
 from gpu_raresim._model.state import FLOAT, INT
 from gpu_raresim._numerics import philox, wide
 
-LOG2_E = float(np.log2(np.e))
-
 
 class Stages:
     """Simulates multilevel splitting. A chain's true weight is unit * weight * ratio.
@@ -96,7 +94,7 @@ class Stages:
             log = self._process.log_importance(self._log_importance, chain, folds & ~hit)
             # The function is known only up to a constant, so early hits are judged by it too.
             done = np.isnan(s.params["level"]) | np.isnan(log)
-            importance = wide.near_exp2(np.where(done, 0.0, np.clip(log, -1e6, 1e6) * LOG2_E))
+            importance = wide.near_exp2(np.where(done, 0.0, np.clip(log, -1e6, 1e6) * wide.LOG2_E))
             whole, rest = wide.product(whole, importance), wide.reciprocal(importance)
         chain["weight"] = np.where(folds, whole, chain["weight"])
         chain["ratio"] = np.where(folds, rest, chain["ratio"])

@@ -16,29 +16,39 @@ from gpu_raresim._tracing import cast
 
 RESPLITTING = ("resplit", "probabilistic-resplit", "tag-resplit")
 NAMES = (*RESPLITTING, "probabilistic", "periodic", "tag", "cutoff")
-BIASED = (
+_BIASED = (
     'truncation="cutoff" drops the paths that fall back, so this estimate is biased low and the '
     'interval leaves the bias out. Use truncation="resplit" for an unbiased one.'
 )
 _RUNGS, _RUNG_SLOPE = 6, 2.0
 
 
-def check(name: str | None, depth: int, factor: float | None) -> None:
-    _checks.one_of("truncation", name, (*NAMES, None))
-    _checks.whole("depth", depth, 2)
-    if factor is not None:
-        _checks.between("factor", factor, 1)
-    if (name is None and depth != 3) or (name in (None, "cutoff") and factor is not None):
-        raise InputError(f"With truncation={name!r} that depth or factor has no use; leave it out.")
+class Truncating:
+    """What the methods with these three options share."""
 
+    truncation: str | None
+    depth: int
+    factor: float | None
 
-def of(
-    name: str | None, levels: Sequence[float], depth: int, factor: float | None
-) -> "Truncation | None":
-    if not (name and levels):
-        return None
-    kind = Doublings if name == "resplit" and factor is None else Truncation
-    return kind(name, np.array(levels, float), depth, factor)
+    def _check_truncation(self) -> None:
+        name, depth, factor = self.truncation, self.depth, self.factor
+        _checks.one_of("truncation", name, (*NAMES, None))
+        _checks.whole("depth", depth, 2)
+        if factor is not None:
+            _checks.between("factor", factor, 1)
+        if (name is None and depth != 3) or (name in (None, "cutoff") and factor is not None):
+            raise InputError(
+                f"With truncation={name!r} that depth or factor has no use; leave it out."
+            )
+
+    def _caveats(self) -> list[str]:
+        return [_BIASED] if self.truncation == "cutoff" else []
+
+    def _truncation_at(self, levels: Sequence[float]) -> "Truncation | None":
+        if not (self.truncation and levels):
+            return None
+        kind = Doublings if self.truncation == "resplit" and self.factor is None else Truncation
+        return kind(self.truncation, np.array(levels, float), self.depth, self.factor)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from gpu_raresim._model.state import FLOAT
 from gpu_raresim._tracing import primitive
 
 ONE = 0.0
-_FLOAT = np.dtype(np.float64)
+LOG2_E = float(np.log2(np.e))
 
 
 def _parts(wide: Any) -> tuple[Any, Any]:
@@ -27,13 +28,13 @@ def _join(mantissa: Any, exponent: Any) -> Any:
     return (exponent + ((bits >> 52 & 0x7FF) - 1023)) + fraction
 
 
-@primitive("rs_two_to", (_FLOAT,), _FLOAT)
+@primitive("rs_two_to", (FLOAT,), FLOAT)
 def power_of_two(exponent: Any) -> Any:
     """The plain number 2^exponent, for a whole exponent from -1000 to 1000."""
     return np.ldexp(1.0, np.asarray(exponent).astype(np.int32))
 
 
-@primitive("rs_wide_times", (_FLOAT, _FLOAT), _FLOAT)
+@primitive("rs_wide_times", (FLOAT, FLOAT), FLOAT)
 def times(wide: Any, factor: Any) -> Any:
     """A wide number times a plain positive one."""
     mantissa, exponent = _parts(wide)
@@ -41,21 +42,21 @@ def times(wide: Any, factor: Any) -> Any:
     return _join(mantissa * (factor * np.where(tiny, 2.0**200, 1.0)), exponent - 200.0 * tiny)
 
 
-@primitive("rs_wide_over", (_FLOAT, _FLOAT), _FLOAT)
+@primitive("rs_wide_over", (FLOAT, FLOAT), FLOAT)
 def over(wide: Any, divisor: Any) -> Any:
     """A wide number over a plain positive one of ordinary size."""
     mantissa, exponent = _parts(wide)
     return _join(mantissa / divisor, exponent)
 
 
-@primitive("rs_wide_product", (_FLOAT, _FLOAT), _FLOAT)
+@primitive("rs_wide_product", (FLOAT, FLOAT), FLOAT)
 def product(left: Any, right: Any) -> Any:
     """The product of two wide numbers."""
     (m, e), (n, f) = _parts(left), _parts(right)
     return _join(m * n, e + f)
 
 
-@primitive("rs_wide_plain_product", (_FLOAT, _FLOAT), _FLOAT)
+@primitive("rs_wide_plain_product", (FLOAT, FLOAT), FLOAT)
 def plain_product(left: Any, right: Any) -> Any:
     """The product of two wide numbers as a plain one, kept within about 2^-1000 to 2^1000."""
     (m, e), (n, f) = _parts(left), _parts(right)

@@ -17,7 +17,7 @@ NO_POINTS = PointTable(Draw.DIGITAL, generators.none(0))
 class MonteCarlo:
     """Independent uniforms, and no sort."""
 
-    def table(self, uniforms: int, axes: int, n: int) -> PointTable:
+    def _table(self, uniforms: int, axes: int, n: int) -> PointTable:
         return PointTable(Draw.JITTER, generators.none(uniforms))
 
 
@@ -37,11 +37,11 @@ class Classical:
         if self.multiplier is not None:
             _checks.whole("multiplier", self.multiplier, 1, 2**31)
 
-    def table(self, uniforms: int, axes: int, n: int) -> PointTable:
+    def _table(self, uniforms: int, axes: int, n: int) -> PointTable:
         """Only the shift, which all chains share. Each chain carries its place in the lattice."""
         return PointTable(Draw.ADDITIVE, generators.none(uniforms))
 
-    def multiplier_for(self, n: int) -> int:
+    def _multiplier_for(self, n: int) -> int:
         if self.multiplier is not None and math.gcd(int(self.multiplier), n) != 1:
             raise InputError(f"multiplier={self.multiplier} must be coprime to n={n}; change one.")
         return int(self.multiplier or korobov.multiplier(n))
@@ -65,7 +65,7 @@ class ArrayPoints:
         _checks.one_of("by_weight", self.by_weight, (True, False, None))
 
     @property
-    def order(self) -> Order:
+    def _order(self) -> Order:
         return Order[self.sort.upper()]
 
     def _batched(self, axes: int) -> int:
@@ -87,7 +87,7 @@ class Sobol(ArrayPoints):
         super().__post_init__()
         _checks.one_of("scramble", self.scramble, ("matrix", "shift", "nested"))
 
-    def table(self, uniforms: int, axes: int, n: int) -> PointTable:
+    def _table(self, uniforms: int, axes: int, n: int) -> PointTable:
         draw = {"matrix": Draw.MATRIX, "shift": Draw.DIGITAL, "nested": Draw.NESTED}[self.scramble]
         return PointTable(draw, generators.sobol(uniforms, self._batched(axes)))
 
@@ -116,7 +116,7 @@ class Lattice(ArrayPoints):
             if self.sort == "batch":
                 raise InputError('A vector of your own needs sort="lexicographic" or "hilbert".')
 
-    def table(self, uniforms: int, axes: int, n: int) -> PointTable:
+    def _table(self, uniforms: int, axes: int, n: int) -> PointTable:
         draw = Draw.ADDITIVE | Draw.BAKER if self.baker else Draw.ADDITIVE
         if self.vector is None:
             return PointTable(draw, generators.kronecker(uniforms, self._batched(axes)))
@@ -132,7 +132,7 @@ class Lattice(ArrayPoints):
 class Stratified(ArrayPoints):
     """Array-RQMC with one independent point in each cell of a grid."""
 
-    def table(self, uniforms: int, axes: int, n: int) -> PointTable:
+    def _table(self, uniforms: int, axes: int, n: int) -> PointTable:
         return PointTable(Draw.JITTER, generators.strata(uniforms, self._batched(axes), axes))
 
 

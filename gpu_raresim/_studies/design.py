@@ -22,7 +22,7 @@ from gpu_raresim._specs import choices, notation
 from gpu_raresim._specs.model_files import ModelFiles
 from gpu_raresim._studies.fingerprint import digest, fingerprint
 
-MAX_CELLS, MAX_REPLICATIONS = 10_000, 2_000_000
+MAX_CELLS, MAX_TOTAL_REPLICATIONS = 10_000, 2_000_000
 DEFAULTS: dict[str, Any] = {
     "methods": "auto",
     "points": ("mc", "sobol"),
@@ -99,10 +99,10 @@ class Design:
         title = _label("title", settings["title"])
         series = list(itertools.islice(_series(settings, files), MAX_CELLS // len(sizes) + 1))
         count = len(series) * len(sizes)
-        if count > MAX_CELLS or count * replications > MAX_REPLICATIONS:
+        if count > MAX_CELLS or count * replications > MAX_TOTAL_REPLICATIONS:
             raise InputError(
                 f"A study takes at most {MAX_CELLS:,} cells (problems x methods x points x n) and "
-                f"{MAX_REPLICATIONS:,} replications in all. Divide it into several."
+                f"{MAX_TOTAL_REPLICATIONS:,} replications in all. Divide it into several."
             )
         fingerprints: dict[str, str] = {}
         cells = []

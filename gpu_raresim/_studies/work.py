@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from gpu_raresim._errors import BackendError, RaresimError
+from gpu_raresim._errors import RaresimError
 from gpu_raresim._estimate import Plan, prepare, run
-from gpu_raresim._estimate.plan import batches
+from gpu_raresim._estimate.plan import check_room
 from gpu_raresim._installation import version
 from gpu_raresim._methods import Direct
 from gpu_raresim._points.sets import ArrayPoints
@@ -37,8 +37,8 @@ class Work:
             if latest is None or latest[0] != task.cell:
                 plan = self._plan(cell)
                 self._latest = latest = task.cell, plan, _describe(cell, plan)
-            running, began = batches(latest[1], task.first, task.size), time.perf_counter()
-            found = [replication for batch in running for replication in batch]
+            began = time.perf_counter()
+            found = run(latest[1], task.first, task.size)
             seconds = time.perf_counter() - began
         replications = [replication.to_dict() for replication in found]
         return latest[2] | {"first": task.first, "seconds": seconds, "replications": replications}
@@ -51,12 +51,8 @@ class Work:
                 # Direct needs no pilot, so it finds the backend without simulating.
                 method = cell.method or Direct()
                 plan = self._prepare(cell, Direct(biasing=method.biasing), 1, "mc")
-                plan = replace(plan, method=method, points=cell.points or plan.points)
-                if (most := plan.largest_n(plan.placement.open(), cell.n)) < cell.n:
-                    raise BackendError(
-                        f"n = {cell.n:,} does not fit in the memory of the {plan.backend} "
-                        f"backend. The largest n that does is {most:,}."
-                    )
+                plan = replace(plan, method=method, points=cell.points or plan.points, n=cell.n)
+                check_room(plan, plan.placement.open())
 
     def _plan(self, cell: Cell) -> Plan:
         # Pilots take the study's seed, so that every n and point set gets the same levels.

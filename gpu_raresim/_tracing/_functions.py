@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from gpu_raresim._model.state import BOOL, FLOAT, INT
 from gpu_raresim._tracing import _tables
 from gpu_raresim._tracing._location import untraceable
-from gpu_raresim._tracing._recording import BOOL, FLOAT, INT, supported
+from gpu_raresim._tracing._recording import supported
 from gpu_raresim._tracing._tracer import (
     ACROSS_CHAINS,
     Tracer,

@@ -6,11 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from gpu_raresim._model.state import BOOL, FLOAT, INT
 from gpu_raresim._tracing._location import untraceable
-
-FLOAT = np.dtype(np.float64)
-INT = np.dtype(np.int64)
-BOOL = np.dtype(np.bool_)
 
 MAX_OPERATIONS = 20_000
 MAX_TABLE_ENTRIES = 2**26

@@ -4,9 +4,10 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from gpu_raresim._model.state import BOOL
 from gpu_raresim._tracing._graph import Graph, Statement
 from gpu_raresim._tracing._operations import FROM_WORD, ON_UNIFORMS
-from gpu_raresim._tracing._recording import BOOL, Node, Recording
+from gpu_raresim._tracing._recording import Node, Recording
 
 
 def _live_nodes(recording: Recording, outputs: Sequence[int]) -> dict[int, Node]:

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from gpu_raresim._model.state import BOOL, FLOAT, INT
 from gpu_raresim._tracing._location import untraceable
 from gpu_raresim._tracing._operations import FROM_WORD
-from gpu_raresim._tracing._recording import BOOL, FLOAT, INT, supported
+from gpu_raresim._tracing._recording import supported
 from gpu_raresim._tracing._tracer import Tracer, check, emit, recording_of
 
 # Vector units select among this many constants sooner than they gather one.

@@ -6,9 +6,10 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from gpu_raresim._model.state import BOOL
 from gpu_raresim._tracing._location import untraceable
 from gpu_raresim._tracing._operations import CONVERSIONS
-from gpu_raresim._tracing._recording import BOOL, Recording, supported
+from gpu_raresim._tracing._recording import Recording, supported
 
 ACROSS_CHAINS = (
     "A model sees one chain at a time, and works elementwise. To combine several values of one "

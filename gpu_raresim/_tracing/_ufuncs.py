@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from gpu_raresim._model.state import BOOL, FLOAT, INT
 from gpu_raresim._tracing._location import untraceable
 from gpu_raresim._tracing._operations import NUMPY_UFUNCS, SCIPY_UFUNCS
-from gpu_raresim._tracing._recording import BOOL, FLOAT, INT, supported
+from gpu_raresim._tracing._recording import supported
 from gpu_raresim._tracing._tracer import Tracer, check, emit, scalar
 
 # NumPy computes these powers without pow, which shows in the last digit and at -0 and -inf.

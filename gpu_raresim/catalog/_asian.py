@@ -59,7 +59,7 @@ def asian(
         payoff=lambda x: discount * np.maximum(x.total / dates - strike, 0.0),
         steps=dates,
         sort_key=lambda x: (x.total + x.price * np.take(to_come, x.date), x.price),
-        solver=solver,
+        _solver=solver,
     )
 
 

@@ -59,5 +59,5 @@ def brownian(
         target=lambda x: x >= level,
         stop=lambda x: x <= 0,
         score=lambda x: x,
-        solver=solver,
+        _solver=solver,
     )

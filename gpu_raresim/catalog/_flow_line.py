@@ -79,7 +79,7 @@ def flow_line(
         stop=lambda x: x.buffer2 <= 0,
         score=lambda x: x.buffer2,
         levels=tuple(k / 2 for k in range(1, math.ceil(min(2 * level, 10_000)))) or None,
-        solver=solver,
+        _solver=solver,
     )
 
 

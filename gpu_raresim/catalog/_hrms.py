@@ -72,7 +72,7 @@ def hrms(
         target=target,
         stop=lambda x: reduce(operator.add, failed(x)) == 0,
         score=lambda x: reduce(np.maximum, map(np.take, tables, failed(x))),
-        solver=lambda: overflow_probability(jumps, target, fatal),
+        _solver=lambda: overflow_probability(jumps, target, fatal),
     )
 
 

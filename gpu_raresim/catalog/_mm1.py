@@ -24,5 +24,5 @@ def mm1(arrival: float = 1, service: float = 4, level: int = 10) -> SolvedHittin
         target=target,
         stop=lambda x: x == 0,
         score=lambda x: x,
-        solver=lambda: overflow_probability(jumps, target, (level,)),
+        _solver=lambda: overflow_probability(jumps, target, (level,)),
     )

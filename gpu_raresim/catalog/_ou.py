@@ -43,7 +43,7 @@ def ou(
         stop=lambda x: x <= 0,
         score=lambda x: x,
         levels=tuple(x for x in _levels(level, stages) if x > start) or None,
-        solver=lambda: gaussian_exit_probability(lambda x: decay * x, std, start, level),
+        _solver=lambda: gaussian_exit_probability(lambda x: decay * x, std, start, level),
     )
 
 

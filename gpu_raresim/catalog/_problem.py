@@ -13,14 +13,14 @@ _QUESTION = ("chain", "target", "stop", "horizon", "time_limit", "payoff", "step
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Solved:
-    solver: Callable[[], float | None] = field(repr=False)
+    _solver: Callable[[], float | None] = field(repr=False)
     levels: tuple[float, ...] | None = None
-    solved_question: tuple[object, ...] = field(default=(), repr=False)
+    _solved_question: tuple[object, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         getattr(super(), "__post_init__", lambda: None)()
-        if not self.solved_question:
-            object.__setattr__(self, "solved_question", self._question())
+        if not self._solved_question:
+            object.__setattr__(self, "_solved_question", self._question())
 
     def _question(self) -> tuple[object, ...]:
         return tuple(getattr(self, name, None) for name in _QUESTION)
@@ -32,9 +32,9 @@ class _Solved:
         None if the state space is too large for the solver, if the value underflows, or if
         `dataclasses.replace` has changed the question.
         """
-        if self._question() != self.solved_question:
+        if self._question() != self._solved_question:
             return None
-        value = self.solver()
+        value = self._solver()
         return float(value) if value is not None and value >= sys.float_info.min else None
 
 

@@ -48,7 +48,7 @@ def self_avoiding_walk(steps: int = 20) -> SolvedHitting:
         target=lambda x: x[0] >= steps,
         stop=lambda x: x[0] < 0,
         score=lambda x: x[0],
-        solver=lambda: _count_walks(steps) / 4**steps if steps <= _MOST_COUNTED_STEPS else None,
+        _solver=lambda: _count_walks(steps) / 4**steps if steps <= _MOST_COUNTED_STEPS else None,
     )
 
 

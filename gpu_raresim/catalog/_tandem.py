@@ -58,5 +58,5 @@ def tandem(
         stop=lambda x: x[0] + x[1] == 0,
         score=scores[score],
         levels=tuple(range(2, level, 2)) or None,
-        solver=solver,
+        _solver=solver,
     )

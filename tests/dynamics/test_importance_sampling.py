@@ -87,7 +87,7 @@ def moment(components, epsilon, biasing, order):
     shape = np.atleast_1d(components) - 1
     states = State(Layout.of(problem.chain.start), list(np.indices(shape).reshape(len(shape), -1)))
     exits = Exits.of(problem.chain, states)
-    true, proposed = np.array(exits.rates), np.array(biasing.proposal(problem)(exits, 0))
+    true, proposed = np.array(exits.rates), np.array(biasing._proposal(problem)(exits, 0))
     true, proposed = true / true.sum(axis=0), proposed / proposed.sum(axis=0)
     gain = true**order / np.where(true > 0, proposed, 1) ** (order - 1)
     targets = [exits.destination(k) for k in range(len(true))]

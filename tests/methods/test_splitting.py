@@ -177,5 +177,5 @@ def test_no_estimator_reads_the_exact_value():
     def forbidden():
         raise AssertionError("the solver was called")
 
-    problem = dataclasses.replace(rs.catalog.mm1(level=5), solver=forbidden)
+    problem = dataclasses.replace(rs.catalog.mm1(level=5), _solver=forbidden)
     assert_near(rs.estimate(problem, n=256, **CPU), solve(problem))

@@ -58,7 +58,7 @@ def test_extreme_bits_stay_inside_the_unit_interval(word, fold, monkeypatch):
 
 @pytest.mark.parametrize("point_set", SETS, ids=repr)
 def test_every_point_is_uniform_and_steps_are_independent(point_set):
-    table = point_set.table(3, 1, 37)
+    table = point_set._table(3, 1, 37)
     first, second = (draw(table, 37, 4000, step) for step in (0, 1))
     for rank in (0, 5, 36):
         cells = np.ravel_multi_index((4 * first[:, rank].T).astype(int), (4, 4, 4))
@@ -74,7 +74,7 @@ def test_sobol_points_are_scipys():
 
 @pytest.mark.parametrize("scramble", ["matrix", "shift", "nested"])
 def test_scrambling_keeps_the_net(scramble):
-    u = draw(rs.Sobol(scramble).table(1, 1, 256), 256)[0, :, 0]
+    u = draw(rs.Sobol(scramble)._table(1, 1, 256), 256)[0, :, 0]
     for k in range(9):
         boxes = (np.arange(256) >> k << k) + (u * 2**k).astype(int)
         assert len(set(boxes)) == 256
@@ -97,12 +97,12 @@ def test_batch_points_of_more_keys_are_still_the_whole_net(axes):
 
 
 def test_a_lattice_follows_the_users_vector():
-    u = draw(rs.Lattice(baker=False, vector=(1, 7, 11)).table(2, 1, 31), 31)[0]
+    u = draw(rs.Lattice(baker=False, vector=(1, 7, 11))._table(2, 1, 31), 31)[0]
     steps = (u - u[0] - np.outer(np.arange(31), [7, 11]) / 31 + 0.5) % 1
     np.testing.assert_allclose(steps, 0.5, atol=1e-12)
 
 
 def test_each_group_of_neighbours_covers_every_stratum():
-    u = draw(rs.Stratified().table(2, 1, 512), 512)[0]
+    u = draw(rs.Stratified()._table(2, 1, 512), 512)[0]
     cells = ((8 * u).astype(int) @ [8, 1]).reshape(8, 64)
     assert (np.sort(cells, axis=1) == np.arange(64)).all()

@@ -9,32 +9,25 @@ from gpu_raresim._backends.cpu import cache, memory, native
 from gpu_raresim._backends.cpu.compilers import find_compilers, instruction_set
 from gpu_raresim._backends.cpu.population import CpuPopulation, Resources
 
-MAX_THREADS = 1024
 # From this capacity, threads share one replication at a time. A branching run is mostly steps far
 # below its capacity, which they cannot share, so there it takes more.
 _SHARED_CAPACITY = {False: 2**20, True: 2**23}
 _BATCH_BYTES_PER_THREAD = 2**26  # of address space; the chains themselves take a fraction
 
 
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 class CpuBackend:
     """Compiles each program at its first use.
 
     Args:
-        threads: By default, one for each core that this process may run on.
+        threads: By default, one for each core that this process may use.
     """
 
     name, on_host = "cpu", True
 
     def __init__(self, threads: int | None = None) -> None:
         if threads is None:
-            threads = min(_usable_cores(), MAX_THREADS)
-        self.threads = _checks.whole("threads", threads, 1, MAX_THREADS)
+            threads = min(host.usable_cores(), host.MAX_THREADS)
+        self.threads = _checks.whole("threads", threads, 1, host.MAX_THREADS)
         self._isa = instruction_set()
         self.compiler, runtime = native.load_runtime(tuple(find_compilers()))
         self._resources = Resources(self.threads, self.compiler, runtime)

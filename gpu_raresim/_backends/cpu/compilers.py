@@ -15,9 +15,10 @@ from itertools import takewhile
 from pathlib import Path
 
 from gpu_raresim._errors import BackendError
+from gpu_raresim._installation import install_command
 
 REMEDY = (
-    'Install g++ or clang++, or run: pip install "gpu-raresim[compiler]". '
+    f"Install g++ or clang++, or run {install_command('compiler')}. "
     'backend="numpy" needs no compiler.'
 )
 

@@ -22,8 +22,7 @@ from gpu_raresim._backends.contract import (
 from gpu_raresim._backends.cpu import memory, native
 from gpu_raresim._backends.cpu.compilers import Compiler
 from gpu_raresim._backends.lowering import lower
-
-Words = NDArray[np.uint64]
+from gpu_raresim._numerics.philox import Words
 
 _BRIEF_RUN = 1 << 13  # chain-steps that take less time than waking a thread
 _BEARABLE_COST = 1 << 27  # operations that Ctrl-C can wait for

@@ -6,6 +6,7 @@ import os
 import sys
 from typing import Any
 
+from gpu_raresim import _installation
 from gpu_raresim._errors import BackendError
 
 _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
@@ -15,7 +16,7 @@ _NEWEST_FOR_CUDA_12 = 74  # CUDA 13 compiles for compute capability 7.5 and up
 
 
 def install_command(cuda_major: int) -> str:
-    return f'pip install ".[cuda{min(cuda_major, 13)}]" in a clone of gpu-raresim'
+    return _installation.install_command(f"cuda{min(cuda_major, 13)}")
 
 
 def find_cupy() -> Any:

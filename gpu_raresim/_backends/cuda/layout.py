@@ -3,12 +3,12 @@
 import numpy as np
 
 from gpu_raresim._backends.contract import Shape
+from gpu_raresim._model.chain import MAX_UNIFORMS
 
 THREADS, WARP = 256, 32
 NONE = 0xFFFFFFFF
 MAX_BLOCKS = 1024
 """Per replication: 32 groups of 32, in the sort's two-level histogram."""
-MAX_UNIFORMS = 256
 
 REPLICATION = np.dtype(
     [("stream", "u8"), ("step", "i8"), ("scale", "f8"), ("chain_steps", "i8"), ("capped", "i8")]

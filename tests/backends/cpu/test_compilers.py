@@ -28,7 +28,7 @@ def put_compiler(directory, script):
 
 def test_no_compiler(bare_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "ziglang", None)
-    with pytest.raises(BackendError, match=r"no C\+\+ compiler.*gpu-raresim\[compiler\]"):
+    with pytest.raises(BackendError, match=r"no C\+\+ compiler.*install ..\[compiler\]"):
         CpuBackend()
 
 
@@ -47,7 +47,7 @@ def test_no_compiler(bare_path, monkeypatch):
 def test_a_broken_compiler(bare_path, monkeypatch, script, message):
     monkeypatch.setitem(sys.modules, "ziglang", None)
     put_compiler(bare_path, script)
-    with pytest.raises(BackendError, match=rf"{message}.*gpu-raresim\[compiler\]"):
+    with pytest.raises(BackendError, match=rf"{message}.*install ..\[compiler\]"):
         CpuBackend()
 
 

@@ -98,7 +98,7 @@ def test_most_keys(order, points):
     def rule(s):
         return Move(s.chain, keys=tuple(s.chain["x"] * s.u[0] + k for k in range(MAX_KEYS)))
 
-    table = rs.Sobol(points).table(1, 1, 64)
+    table = rs.Sobol(points)._table(1, 1, 64)
     program = Program(rule, {"x": np.dtype(float)}, table, order=Order[order.upper()])
     assert_fits(compiled(specialise(program).source, 80), kernels.PROGRAM)
 

@@ -10,9 +10,9 @@ import pytest
 import gpu_raresim as rs
 from gpu_raresim._backends import host
 from gpu_raresim._backends.contract import MAX_CAPACITY, Move, Program, Run, Shape
-from gpu_raresim._backends.cuda import layout
 from gpu_raresim._backends.numpy import NumpyBackend
 from gpu_raresim._estimate import prepare
+from gpu_raresim._model.chain import MAX_UNIFORMS
 from tests.backends.contract_cases import BY_NAME
 from tests.emulator import emulated_backend
 from tests.models import KINDS, methods_for
@@ -132,7 +132,7 @@ def test_the_widest_model_adapts_to_shared_memory(cuda):
     def rule(s):
         return Move({name: x + s.u[name] for name, x in s.chain.items()}, keys=(s.u[0],))
 
-    points = rs.Sobol().table(layout.MAX_UNIFORMS, 1, 64)
+    points = rs.Sobol()._table(MAX_UNIFORMS, 1, 64)
     program = Program(rule, dict.fromkeys(range(256), np.dtype(float)), points)
     run = Run(np.arange(2, dtype=np.uint64), np.empty((2, 0)), 0, 2, np.zeros(2))
 
