@@ -98,9 +98,10 @@ def biased(system: Any, scheme: str, points: str, power: int) -> rs.Result:
         if system == "database by score":
             problem = dataclasses.replace(problem, sort_key=problem.score)
     replications = 2000 if points == "mc" else BIASING_REPLICATIONS[power]
-    return run(
-        problem, rs.Direct(biasing=SCHEMES[scheme]), points, size(points, power), replications
-    )
+    # Only the lexicographic sort breaks ties by the state; with one key, any other is a plain sort.
+    chosen: Any = rs.Sobol(sort="hilbert") if system == "database by score" else points
+    method = rs.Direct(biasing=SCHEMES[scheme])
+    return run(problem, method, chosen, size(points, power), replications)
 
 
 def reductions(system: Any, scheme: str, points: str, theirs: list[float]) -> list[str]:

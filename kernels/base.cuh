@@ -3,7 +3,7 @@
 
 #if defined(__CUDACC_RTC__) || defined(__CUDACC__)
 #define RS_CUDA 1
-#define RS_FN static __device__ __forceinline__
+#define RS_FN static __device__ __forceinline__ __attribute__((unused))
 #define RS_OUTLINED static __device__ __attribute__((noinline, unused))
 #else
 #define RS_CUDA 0

@@ -1,14 +1,25 @@
+import gc
 import os
 import tempfile
 
 import pytest
 
-pytest.register_assert_rewrite("tests.models")
+pytest.register_assert_rewrite("tests.models", "tests.pitfalls.walks")
+
+# Many tests start Python anew, and would each compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+# Workers keep every core busy, so idle BLAS threads would only spin in their way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Set before any worker starts, so that all share one compile cache and none touches the user's.
 if "RARESIM_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="raresim-tests-")
     os.environ["RARESIM_CACHE"] = _cache.name
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection searches every module and every test
 
 
 @pytest.fixture(params=["numpy", "cpu", "cuda"])

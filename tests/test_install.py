@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from gpu_raresim._backends.cpu import compilers
+
 ROOT = Path(__file__).parents[1]
 JOB = ["run", "ou", "--method", "FixedEffort", "--levels", "paper", "--n", "256", "--seed", "1"]
 
@@ -54,6 +56,15 @@ def test_each_kind_of_install_runs_compiled(kind, built, tmp_path):
         pytest.skip("not a git checkout")
     install(built.get(kind, f"git+{ROOT.as_uri()}"), tmp_path / "site")
     assert run_job(tmp_path / "site") == "cpu"
+
+
+def test_the_compiler_extra_alone_is_enough(built, tmp_path):
+    pytest.importorskip("ziglang")
+    install(built[".whl"], tmp_path / "site")
+    # The instruction set of the backend's own test with this compiler, so that they share a build.
+    isa = "avx2" if "avx2" in compilers._processor().split() else "native"
+    bare = {"PATH": str(tmp_path), "CXX": "", "RARESIM_ISA": isa}
+    assert run_job(tmp_path / "site", hidden=["cupy"], **bare) == "cpu"
 
 
 def test_without_a_compiler_it_runs_on_numpy(built, tmp_path):

@@ -63,3 +63,10 @@ def test_every_public_name_exists_and_is_in_the_reference():
     for name in rs.__all__:
         assert getattr(rs, name).__doc__
         assert f"`{name}" in reference or f"`rs.{name}" in reference, name
+
+
+def test_a_small_run_of_a_scalar_model_does_not_import_scipy():
+    code = (
+        "import sys, gpu_raresim._cli as c; c.main(['run', 'ou', '-n', '64']); print(*sys.modules)"
+    )
+    assert "scipy" not in subprocess.check_output([sys.executable, "-c", code], text=True).split()

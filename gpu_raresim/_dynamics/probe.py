@@ -53,10 +53,8 @@ def _evaluate(process: Process, chain: Columns, u: Any) -> dict[str, Any]:
     values = {**moved.chain, "going": going, "ratio": moved.ratio}
     values["score"] = process.score(moved.chain, going)
     state = process.state(moved.chain)
-    if problem.sort_key:
-        keys = problem.sort_key(state.packed())
-        for i, key in enumerate(keys if isinstance(keys, tuple | list) else [keys]):
-            values[f"key{i}"] = state.number("sort_key", key, going)
+    for i, key in enumerate(process.sort_keys(moved.chain)):
+        values[f"key{i}"] = state.number("sort_key", key, going)
     if isinstance(problem, Expectation):
         # Before the last step the payoff may be undefined.
         with suppress(IndexError, ModelError):

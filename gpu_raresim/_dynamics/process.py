@@ -92,6 +92,15 @@ class Process:
         score, state = getattr(self.problem, "score", None), self.state(chain)
         return score and state.number("score", score(state.packed()), matters)
 
+    def sort_keys(self, chain: Columns) -> Sequence[Any]:
+        """What the problem's `sort_key` gives, unchecked. Empty if it has none."""
+        if self.problem.sort_key is None:
+            return ()
+        given = self.problem.sort_key(self.state(chain).packed())
+        if isinstance(given, tuple | list) and not given:
+            raise ModelError("sort_key gave 0 keys; give at least one.")
+        return given if isinstance(given, tuple | list) else (given,)
+
     def log_importance(self, function: Any, chain: Columns, matters: Any = True) -> Any:
         return self.state(chain).log_importance(function, self.left(chain), matters)
 

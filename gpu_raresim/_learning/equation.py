@@ -40,7 +40,7 @@ class NodeChain:
 
     def __init__(self, axes: tuple[Axis, ...], moves: Transitions) -> None:
         self._axes, self._form = axes, Form([axes])
-        nearest = {axis: axis.nearest(moves.here[axis.source]) for axis in axes}
+        nearest = {axis: axis._nearest(moves.here[axis.source]) for axis in axes}
         self._node = np.ravel_multi_index(tuple(nearest.values()), self._form.shapes[0])
         order = np.argsort(self._node[moves.parent], kind="stable")
         parent, there = moves.parent[order], {}

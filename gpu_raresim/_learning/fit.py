@@ -30,7 +30,7 @@ class Axis:
     knots: Floats
     whole: bool = False
 
-    def position(self, value: Any) -> Any:
+    def _position(self, value: Any) -> Any:
         """The number of the knot at or below the value, plus the share of the way to the next."""
         last = len(self.knots) - 1
         if self.whole:
@@ -38,8 +38,8 @@ class Axis:
             return np.clip(value - low if low else value, 0, last).astype(np.int64)
         return np.interp(value, self.knots, np.arange(last + 1.0))
 
-    def nearest(self, values: Floats) -> np.ndarray:
-        return np.rint(self.position(values)).astype(np.int64)
+    def _nearest(self, values: Floats) -> np.ndarray:
+        return np.rint(self._position(values)).astype(np.int64)
 
 
 def corners(axes: Sequence[Axis], at: Coordinates) -> list[tuple[Any, Any]]:
@@ -48,7 +48,7 @@ def corners(axes: Sequence[Axis], at: Coordinates) -> list[tuple[Any, Any]]:
     offsets: list[tuple[int, Any]] = [(0, 1.0)]
     stride = 1
     for axis in reversed(axes):
-        below = position = axis.position(at[axis.source])
+        below = position = axis._position(at[axis.source])
         if not axis.whole:
             below = np.minimum(position, len(axis.knots) - 2).astype(np.int64)
             above = position - below
@@ -66,13 +66,20 @@ class Table:
     values: Floats
 
     @cached_property
-    def _polyline(self) -> Polyline:
-        return Polyline(self.axes[0].knots, self.values)
+    def _polyline(self) -> Polyline | None:
+        (first, *others) = self.axes
+        return None if others or first.whole else Polyline(first.knots, self.values)
 
-    def read(self, at: Coordinates) -> Any:
-        flat, first = self.values.ravel(), self.axes[0]
-        if len(self.axes) == 1 and not first.whole:
-            return self._polyline(at[first.source])
+    def _as_read(self) -> "Table":
+        """The table that `_read` interpolates."""
+        if line := self._polyline:
+            return Table((replace(self.axes[0], knots=line.knots),), line.values)
+        return self
+
+    def _read(self, at: Coordinates) -> Any:
+        if line := self._polyline:
+            return line(at[self.axes[0].source])
+        flat = self.values.ravel()
         return reduce(add, (np.take(flat, i, mode="clip") * w for i, w in corners(self.axes, at)))
 
 
@@ -91,7 +98,7 @@ class LearnedImportance:
         score: The problem's score, if an axis reads it.
     """
 
-    tables: tuple[Table, ...]
+    _solved: tuple[Table, ...]
     log_probability: float
     limit: float | None = None
     score: Callable[[Any], Any] | None = None
@@ -106,6 +113,10 @@ class LearnedImportance:
         return replace(fit, log_probability=float(fit._on(process, process.starts())[0]))
 
     @property
+    def tables(self) -> tuple[Table, ...]:
+        return tuple(table._as_read() for table in self._solved)
+
+    @property
     def _timed(self) -> bool:
         return self.limit is not None
 
@@ -116,7 +127,7 @@ class LearnedImportance:
         at[LEFT] = self.limit if left is None else left
         if self.score:
             at[SCORE] = self.score(x) + 0.0
-        return reduce(add, (table.read(at) for table in self.tables))
+        return reduce(add, (table._read(at) for table in self._solved))
 
     def _on(self, process: Process, chain: Columns) -> Floats:
         """The values for chains that are on the host."""
@@ -124,8 +135,8 @@ class LearnedImportance:
 
     @cached_property
     def _content(self) -> tuple[Any, ...]:
-        axes = tuple((a.source, a.knots.tobytes()) for t in self.tables for a in t.axes)
-        return axes, tuple(table.values.tobytes() for table in self.tables), self.limit
+        axes = tuple((a.source, a.knots.tobytes()) for t in self._solved for a in t.axes)
+        return axes, tuple(table.values.tobytes() for table in self._solved), self.limit
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, LearnedImportance):

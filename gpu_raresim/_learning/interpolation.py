@@ -73,7 +73,7 @@ class Interpolation:
         visited, length = self._visits(rough, self._count(sources))
         tables = None
         if not self._steps_back(fields):
-            tables = refine(rough.tables, self._transitions(visited, sources))
+            tables = refine(rough._solved, self._transitions(visited, sources))
         fit = LearnedImportance._of(self._process, tables) if tables else rough
         if tables and abs(fit.log_probability - rough.log_probability) < _AGREEMENT:
             return [fit, rough]
@@ -132,7 +132,7 @@ class Interpolation:
 
     def _corrected(self, fit: LearnedImportance, length: float) -> LearnedImportance:
         """Mend what small errors add up to along a path: a drift with the fit, and with time."""
-        (table,), process = fit.tables, self._process
+        (table,), process = fit._solved, self._process
         visited, log_outcomes, _ = self._outcomes(fit, length)
         at: Coordinates = {"fit": fit._on(process, visited), LEFT: process.left(visited)}
         # The axis of time is the last, so its knots broadcast over the table.
@@ -140,7 +140,7 @@ class Interpolation:
         sources = ["fit", *forms.clock(process)]
         form = Form([(Axis(str(s), s, forms.knots(at[s], _CORRECTION_KNOTS)),) for s in sources])
         terms = form.tables(regression.log_mean(form, at, log_outcomes))
-        values = table.values + sum(term.read(nodes) for term in terms)
+        values = table.values + sum(term._read(nodes) for term in terms)
         return LearnedImportance._of(process, [Table(table.axes, values)])
 
     def _additive(
@@ -160,7 +160,7 @@ class Interpolation:
             if turn and np.std(fit._on(process, visited) - before) < _AGREEMENT / 2:
                 break
         visited = self._visits(fit, int(_STATES_BY_DIMENSION[2] * self._effort))[0]
-        tables = refine(fit.tables, self._transitions(visited, [*lead, *fields]))
+        tables = refine(fit._solved, self._transitions(visited, [*lead, *fields]))
         return [fit, LearnedImportance._of(process, tables)] if tables else [fit]
 
     def _scattered(self, sources: Sequence[Source], count: int) -> Chains:
@@ -169,7 +169,7 @@ class Interpolation:
         timeless = [source for source in sources if source != LEFT] or list(sources)
         at = forms.coordinates(process, chains, timeless)
         axes = forms.grid(process, at, timeless)
-        nearest = [axis.nearest(at[axis.source]) for axis in axes]
+        nearest = [axis._nearest(at[axis.source]) for axis in axes]
         node = np.ravel_multi_index(nearest, [len(axis.knots) for axis in axes])
         order = np.argsort(node, kind="stable")
         shares = 1 / np.bincount(node)[node[order]]

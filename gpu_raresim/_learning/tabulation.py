@@ -149,7 +149,7 @@ def _table(axes: list[Axis], states: Chains, log_h: Floats) -> Table:
     """Put the states' values in a box. An empty cell copies a neighbour along some axis."""
     shape = [len(axis.knots) for axis in axes[: len(states)]]
     owner = np.full(shape, -1)
-    cells = (axis.position(field + 0) for axis, field in zip(axes, states.values(), strict=False))
+    cells = (axis._position(field + 0) for axis, field in zip(axes, states.values(), strict=False))
     owner[tuple(cells)] = np.arange(len(log_h))
     for dimension in range(len(shape)):
         line = np.moveaxis(owner, dimension, 0)

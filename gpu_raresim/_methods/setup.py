@@ -10,10 +10,10 @@ import numpy as np
 from gpu_raresim._dynamics import Columns, Process, Transition
 from gpu_raresim._engine import MAX_KEYS, Move, Order, Program, Shape, Step
 from gpu_raresim._errors import InputError, ModelError
+from gpu_raresim._methods.ties import blend, may_tie
 from gpu_raresim._model.state import INT
 from gpu_raresim._points import NO_POINTS, Classical, Points
 from gpu_raresim._points.sets import ArrayPoints
-from gpu_raresim._tracing import Tracer, dtype_of
 
 
 @dataclass(frozen=True)
@@ -63,26 +63,23 @@ class Setup:
         return self.points.by_weight
 
     def _state_keys(self, chain: Columns, matters: Any, guide: Any) -> tuple[Any, ...]:
-        process, sort_key = self.process, self.process.problem.sort_key
+        process = self.process
         fields = [chain[name] for name in process.fields]
         if process.horizon is not None or process.time_limit:
             fields.append(process.left(chain))
-        if sort_key is not None:
-            state = process.state(chain)
-            given = sort_key(state.packed())
-            given = given if isinstance(given, tuple | list) else (given,)
-            if not 1 <= len(given) < MAX_KEYS:
+        if given := process.sort_keys(chain):
+            if len(given) >= MAX_KEYS:
                 raise ModelError(f"sort_key gave {len(given)} keys; give 1 to {MAX_KEYS - 1}.")
-            keys = tuple(state.number("sort_key", key, matters) for key in given)
-            if self._order == Order.LEXICOGRAPHIC and all(map(_surely_tied, given)):
-                return (*keys, _blend(fields))[: MAX_KEYS - 1]
+            keys = tuple(process.state(chain).number("sort_key", key, matters) for key in given)
+            if self._order == Order.LEXICOGRAPHIC and may_tie(process, given):
+                return (*keys, blend(fields))[: MAX_KEYS - 1]
             return keys
         if len(fields) == 1 or self._order != Order.LEXICOGRAPHIC:
             return tuple(fields[: MAX_KEYS - 1])
         guide = process.score(chain, matters) if guide is None else guide
         if guide is None and len(fields) <= 3:
             return tuple(fields)
-        return (_blend(fields),) if guide is None else (guide, _blend(fields))
+        return (blend(fields),) if guide is None else (guide, blend(fields))
 
     @property
     def _order(self) -> Order:
@@ -115,17 +112,3 @@ class Setup:
             raise InputError("by_weight=True, but these chains have no weights. Leave it out.")
         table = self.points._table(self.process.uniforms, self.axes, self.n) if steps else NO_POINTS
         return Program(rule, columns, table, params, self._order)
-
-
-def _surely_tied(key: Any) -> bool:
-    """Whether a key is whole or constant."""
-    return dtype_of(key).kind != "f" or not (isinstance(key, Tracer) or np.ndim(key))
-
-
-def _blend(fields: Sequence[Any]) -> Any:
-    """A tie-break that brings equal states together: unrelated factors keep the others apart.
-
-    Different states that tie would stay interleaved in the pattern that the last point set left.
-    The next one repeats that pattern, and the chains then all err together.
-    """
-    return sum(field * ((1 + i) ** -0.7548776662 * (-1) ** i) for i, field in enumerate(fields))

@@ -2,6 +2,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import ndtri
 
 import gpu_raresim as rs
@@ -78,3 +79,13 @@ def test_a_negative_mean_and_no_steps():
 def test_a_jump_chain_stays_where_no_jump_is_left(backend):
     chain = rs.JumpChain(0, lambda x: [rs.Jump(1.0 * (x < 3), x + 1)])
     assert variance(rs.Expectation(chain, lambda x: x, 9), "sobol", 5, backend, 2)[0].value == 3
+
+
+def test_a_float_key_that_ties_different_states_still_beats_monte_carlo():
+    """Without a tie-break its variance is many times that of independent chains."""
+    chain = rs.Chain((0.0, 0), lambda x, u: (x[0], x[1] + np.where(u[0] < 0.25, 1, -1)))
+    problem = rs.Expectation(chain, lambda x: x[1] > -2, 12, sort_key=lambda x: x[0])
+    options = {"n": 1024, "replications": 50, "backend": "cpu", "seed": 1}
+    result, truth = rs.estimate(problem, rs.Direct(), **options), stats.binom.sf(5, 12, 0.25)
+    assert_near(result, truth)
+    assert result.estimates.var() < truth * (1 - truth) / 1024 / 2

@@ -92,13 +92,14 @@ def small_run(method, points, backend):
     return rs.estimate(problem, INTEGER[method], points=POINTS[points], backend=backend, **options)
 
 
-@pytest.mark.parametrize(("method", "points"), PAIRS)
+# Backends see only a rule and a table of points, and their own tests cross the two. So here a third
+# of the pairs will do, in which each method and each point set comes several times.
+@pytest.mark.parametrize(("method", "points"), sorted({*PAIRS[::3], ("adaptive", "mc")}))
 def test_cpu_equals_numpy(method, points):
     assert_same(small_run(method, points, "cpu"), small_run(method, points, "numpy"))
 
 
-# Each pair costs a build of the emulator. Backends see only a rule and a table of points, and
-# their own tests cross the two, so here every method and every point set is met once.
+# Each pair costs a build of the emulator, so here every method and every point set is met once.
 @pytest.mark.parametrize(
     ("method", "points"),
     [(method, "mc" if method == "adaptive" else "sobol") for method in INTEGER]

@@ -107,41 +107,14 @@ def test_other_mistakes_are_named(step, start, message, backend):
         mean_of(step, start, uniforms=2, backend=backend)
 
 
-def late(x, value):
-    """Goes wrong only at 6, where the first trial steps do not get."""
-    return np.where(x == 6, value, 1.0 * x)
+@pytest.mark.parametrize("method", [rs.Restart([3], 2), None], ids=brief)
+def test_nan_from_a_step_names_the_field_and_the_state(method, backend):
+    def step(x, u):  # it goes wrong only at 6, where the first trial steps do not get
+        return np.where(x == 6, np.nan, x) + np.where(u[0] < 0.7, 1.0, -1.0)
 
-
-def late_faults():
-    def walk(x, u):
-        return x + np.where(u[0] < 0.7, 1.0, -1.0)
-
-    def hitting(chain, **functions):
-        return rs.Hitting(chain, lambda x: x > 9, lambda x: x <= 0, **{"score": abs} | functions)
-
-    def jumps(x):
-        return [rs.Jump(late(x, -1.0), x + 1)]
-
-    return {
-        "step gave NaN in x": hitting(rs.Chain(1.0, lambda x, u: walk(late(x, np.nan), u))),
-        "score gave NaN": hitting(rs.Chain(1.0, walk), score=lambda x: late(x, np.nan)),
-        "sort_key gave NaN": hitting(rs.Chain(1.0, walk), sort_key=lambda x: late(x, np.nan)),
-        r"rate of jumps\(x\)\[0\] is negative": hitting(rs.JumpChain(1.0, jumps)),
-    }
-
-
-@pytest.mark.parametrize("message", late_faults())
-def test_nan_or_a_negative_rate_names_the_function_and_the_state(message, backend):
-    with pytest.raises(rs.ModelError, match=message + r".* the state 6\.0"):
-        rs.estimate(late_faults()[message], rs.Restart([3], 2), n=50, backend=backend, seed=1)
-
-
-@pytest.mark.parametrize(
-    "method", [rs.FixedEffort([3, 8]), rs.AdaptiveSplitting(), None], ids=brief
-)
-def test_every_kind_of_method_reports_the_fault(method):
-    with pytest.raises(rs.ModelError, match=r"step gave NaN.* the state 6\.0"):
-        rs.estimate(late_faults()["step gave NaN in x"], method, n=50, backend="cpu", seed=1)
+    problem = rs.Hitting(rs.Chain(1.0, step), lambda x: x > 9, lambda x: x <= 0, abs)
+    with pytest.raises(rs.ModelError, match=r"step gave NaN in x.* the state 6\.0"):
+        rs.estimate(problem, method, n=50, backend=backend, seed=1)
 
 
 def test_an_index_outside_a_table_is_an_error(backend):

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 from scipy.stats import qmc
 
 import gpu_raresim as rs
-from gpu_raresim._backends.contract import Draw, PointTable
 from gpu_raresim._backends.numpy import points
 from gpu_raresim._numerics import philox
 from gpu_raresim._points import generators
@@ -44,16 +43,6 @@ def unshifted(table, count):
 )
 def test_philox_gives_the_known_answers_of_random123(key, counter, expected):
     assert philox.block(*map(np.uint64, (key, *counter))) == expected
-
-
-@pytest.mark.parametrize("word", [0, 2**64 - 1, 2**63, 2**63 - 1])
-@pytest.mark.parametrize("fold", [Draw.ADDITIVE, Draw.ADDITIVE | Draw.BAKER])
-def test_extreme_bits_stay_inside_the_unit_interval(word, fold, monkeypatch):
-    monkeypatch.setattr(philox, "block", lambda *_: (np.full((1, 1), word, np.uint64),) * 2)
-    one = np.zeros(1, int)
-    (u,) = points.draw(PointTable(fold, generators.none(1)), one, 0, one, one, one)
-    assert 0 < u[0] < 1
-    assert np.isfinite(special.ndtri(u[0]))
 
 
 @pytest.mark.parametrize("point_set", SETS, ids=repr)

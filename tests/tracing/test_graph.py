@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpu_raresim._errors import ModelError
-from gpu_raresim._tracing import Tracer, cast, dtype_of, fail_if, primitive, trace
+from gpu_raresim._tracing import Tracer, cast, dtype_of, fail_if, primitive, repeated, trace
 from tests.tracing.compiled import build
 
 
@@ -137,3 +137,17 @@ def test_fail_if_describes_the_first_bad_chain():
     fail_if(np.array([False, False]), str)
     with pytest.raises(ModelError, match="chain 1"):
         fail_if(np.array([False, True, True]), lambda chain: f"chain {chain}")
+
+
+def test_repeated_calls_compute_what_they_have_in_common_once():
+    def traced(wrap, first, second):
+        def function(inputs):
+            x, y, z = inputs
+            cost = wrap(lambda a, b: np.exp(first * a) + second * b, x)
+            return [cost(x, y), cost(x, z)]
+
+        return trace(function, [float] * 3).source
+
+    assert traced(lambda f, _: f, 2.0, 3.0).count("rs_exp") == 2
+    assert traced(repeated, 2.0, 3.0).count("rs_exp") == 1
+    assert traced(repeated, 2.0, 2.0) == traced(repeated, 2.0, 3.0)

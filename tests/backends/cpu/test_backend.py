@@ -24,7 +24,8 @@ def a_run(replications, steps, params=()):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
-def test_threads_follow_the_affinity():
+def test_threads_follow_the_affinity(tmp_path, monkeypatch):
+    monkeypatch.setattr(host, "_CGROUP", tmp_path)
     cores = os.sched_getaffinity(0)
     assert CpuBackend().threads == len(cores)
     os.sched_setaffinity(0, {min(cores)})
@@ -33,6 +34,24 @@ def test_threads_follow_the_affinity():
         assert CpuBackend().describe().startswith("1 thread, native instructions, compiler ")
     finally:
         os.sched_setaffinity(0, cores)
+
+
+@pytest.mark.parametrize(
+    ("files", "threads"),
+    [
+        ({"cpu.max": "250000 100000\n"}, 3),
+        ({"cpu.max": "max 100000\n"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
+    ],
+)
+def test_threads_follow_a_containers_quota(files, threads, tmp_path, monkeypatch):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(host, "_CGROUP", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    assert CpuBackend().threads == threads
 
 
 @pytest.mark.parametrize("threads", [0, -1, 1.5, True, "2", 10**6])

@@ -1,0 +1,67 @@
+"""What a release offered and stored keeps working. The files beside this one only ever grow."""
+
+import dataclasses
+import inspect
+import json
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+import gpu_raresim as rs
+from gpu_raresim._cli import main
+
+HERE = Path(__file__).parent
+COMMANDS = ("run", "list", "study", "report", "doctor")
+
+
+def arguments(name, function):
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        if parameter.name != "self" and not parameter.name.startswith("_"):
+            default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+            where = "by name" if parameter.kind is parameter.KEYWORD_ONLY else f"at {place}"
+            yield f"{name}({parameter.name}{default}) {where}"
+
+
+def surface(name, item):
+    """One line for each public name, and one for each of its arguments."""
+    yield name
+    if inspect.ismodule(item):
+        for member in item.__all__:
+            yield from surface(f"{name}.{member}", getattr(item, member))
+    elif dataclasses.is_dataclass(item):
+        # Users get results, and never make them.
+        is_result = item in (rs.Result, rs.HittingTime, rs.LearnedImportance, rs.Study)
+        yield from () if is_result else arguments(name, item)
+        fields = {field.name for field in dataclasses.fields(item)}
+        for member in sorted({*dir(item), *fields} - (set() if is_result else fields)):
+            if not member.startswith("_"):
+                yield from surface(f"{name}.{member}", getattr(item, member, None))
+    elif inspect.isroutine(item) and not hasattr(item, "func"):
+        yield from arguments(name, item)
+
+
+def flags(capsys):
+    for command in COMMANDS:
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+        options = re.findall(r"(?:^  |, )(--?[a-z-]+)", capsys.readouterr().out, re.M)
+        yield from (f"raresim {command} {option}" for option in options)
+
+
+def test_the_public_surface_is_the_released_one(capsys):
+    """Add a line to surface.txt for whatever is new and meant to stay. Never remove one."""
+    released = (HERE / "surface.txt").read_text(encoding="utf-8").splitlines()
+    assert {*surface("rs", rs), *flags(capsys)} == set(released)
+
+
+@pytest.mark.parametrize("folder", sorted(HERE.glob("study-*")), ids=lambda path: path.name)
+def test_a_stored_study_opens_whole(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "study")
+    stored = json.loads((folder / "results.json").read_text(encoding="utf-8"))["records"]
+    study = rs.Study.load(copy)
+    assert study.missing == 0
+    for now, then in zip(study.to_dict()["records"], stored, strict=True):
+        assert {key: now[key] for key in then} == pytest.approx(then, rel=1e-9, abs=0)
+    assert rs.study(copy / "study.toml", dry_run=True).cells == len(stored)
