@@ -28,7 +28,7 @@ from gpu_raresim._backends.cpu import CpuBackend
 PAGE = jobs.ROOT / "docs" / "performance.md"
 BASELINE, SCALAR, PARTICLES = "Baseline", "Baseline, scalar short cuts", "`particles`"
 NUMPY, CPU, ALONE, AVX2, CUDA = "`numpy`", "`cpu`", "`cpu`, one thread", "`cpu`, AVX2", "`cuda`"
-CATALOG = {"ou": 1, "tandem": 1, "database": 16, "asian": 16}  # replications for each thread
+CATALOG = {"ou": 3, "tandem": 6, "database": 16, "asian": 16}  # replications for each thread
 JOB_POWER = 16
 Timers = dict[tuple[str, Any], Callable[[], float]]
 

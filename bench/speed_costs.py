@@ -81,7 +81,7 @@ def _command_seconds(*arguments: str) -> float:
     # An installed package has its bytecode ready.
     caching = {name: text for name, text in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     once()
-    return statistics.median(once() for _ in range(3))
+    return statistics.median(once() for _ in range(9))
 
 
 def rows(power: int) -> list[list[str]]:

@@ -3,6 +3,8 @@
 import re
 import shlex
 import shutil
+import subprocess
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,7 @@ from gpu_raresim._cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+SET_UP = ("make", "pip", "python", "docker")
 
 
 def blocks(name, language):
@@ -29,29 +32,52 @@ def test_the_python_examples_run(name, tmp_path, monkeypatch):
 
 
 def commands(name):
-    """The page's raresim commands, but for those that need a cluster."""
-    lines = [
-        shlex.split(line, comments=True) for b in blocks(name, "sh") for line in b.splitlines()
-    ]
-    return [words[1:] for words in lines if words[:1] == ["raresim"] and "--scheduler" not in words]
+    """The page's shell commands, but for those that install, build or measure."""
+    lines = [line for block in blocks(name, "sh") for line in block.splitlines()]
+    parsed = [shlex.split(part, comments=True) for line in lines for part in line.split("&&")]
+    return [words for words in parsed if Path(words[0]).name not in SET_UP]
+
+
+@pytest.fixture
+def scheduler():
+    """Starts a cluster on this machine, and gives its address."""
+    private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with ExitStack() as stack:
+
+        def start():
+            distributed = pytest.importorskip("distributed")
+            cluster = distributed.LocalCluster(n_workers=1, processes=False, **private)
+            return stack.enter_context(cluster).scheduler_address
+
+        yield start
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if commands(name)])
-def test_the_commands_run(name, tmp_path, monkeypatch, capsys):
+def test_the_commands_run(name, tmp_path, monkeypatch, capsys, scheduler):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     Path("model.py").write_text(blocks("README.md", "python")[0].partition("result =")[0])
     Path("study.toml").write_text(blocks("studies.md", "toml")[0])
-    # A later option overrides an earlier one, so this makes each job small.
+    # A later option overrides an earlier one, so these make each job small and local.
     small = {"run": ["--n", "2^8"], "study": ["--n", "2^6,2^7", "--replications", "4"]}
-    for words in commands(name):
-        looser = ["--rtol", "0.1"] * ("--rtol" in words)
-        if "--workers" in words:  # tests/studies runs real workers
-            words = [*words[: words.index("--workers")], "--dry-run"]
-        if words[1:2] == ["study.toml"]:
-            words[words.index("--out") + 1] += "-of-this-spec"
-        main([*words, *small.get(words[0], []), *looser])
+    local = {"--rtol": lambda: "0.1", "--workers": lambda: "1", "--scheduler": scheduler}
+    for program, *words in commands(name):
+        # Each example that starts afresh does so in the same folder.
+        if program == "mkdir" or {"--workers", "--scheduler"} & set(words):
+            shutil.rmtree("results", ignore_errors=True)
+        if program in ("mkdir", "cp"):
+            subprocess.run([program, *words], check=True)
+            continue
+        assert program == "raresim"
+        options = [word for key in local if key in words for word in (key, local[key]())]
+        main([*words, *small.get(words[0], []), *options])
         assert "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_no_example_escapes_by_its_fence(name):
+    fences = re.findall(r"^```(\w+)", PAGES[name].read_text(encoding="utf-8"), re.MULTILINE)
+    assert set(fences) <= {"python", "sh", "toml", "json", "text"}
 
 
 @pytest.mark.parametrize("name", PAGES)
