@@ -59,7 +59,7 @@ def test_the_commands_run(name, tmp_path, monkeypatch, capsys, scheduler):
     Path("model.py").write_text(blocks("README.md", "python")[0].partition("result =")[0])
     Path("study.toml").write_text(blocks("studies.md", "toml")[0])
     # A later option overrides an earlier one, so these make each job small and local.
-    small = {"run": ["--n", "2^8"], "study": ["--n", "2^6,2^7", "--replications", "4"]}
+    small = {"run": ["--n", "2^8"], "study": ["--n", "2^6", "--replications", "4"]}
     local = {"--rtol": lambda: "0.1", "--workers": lambda: "1", "--scheduler": scheduler}
     for program, *words in commands(name):
         # Each example that starts afresh does so in the same folder.

@@ -63,5 +63,6 @@ def test_a_stored_study_opens_whole(folder, tmp_path):
     study = rs.Study.load(copy)
     assert study.missing == 0
     for now, then in zip(study.to_dict()["records"], stored, strict=True):
-        assert {key: now[key] for key in then} == pytest.approx(then, rel=1e-9, abs=0)
+        for key, value in then.items():
+            assert now[key] == (pytest.approx(value, 1e-9, 0) if type(value) is float else value)
     assert rs.study(copy / "study.toml", dry_run=True).cells == len(stored)

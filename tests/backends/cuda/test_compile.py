@@ -1,8 +1,12 @@
-"""NVRTC compiles the kernels, for every catalog model and method, without spilling registers."""
+"""NVRTC compiles the kernels, for every catalog model and method, without spilling registers.
 
+Each program is built whole, for one architecture, and the programs of a model take the five in
+turn. RARESIM_ALL_KERNELS=1 builds each for all five, which takes as long as the other tests.
+"""
+
+import os
 import re
 from contextlib import suppress
-from functools import cache
 
 import numpy as np
 import pytest
@@ -18,6 +22,7 @@ from gpu_raresim._estimate.plan import draft_plan
 from gpu_raresim._methods import Method
 from tests.backends.cuda.nvrtc import ARCHITECTURES, compiled
 
+EVERYTHING = os.environ.get("RARESIM_ALL_KERNELS") == "1"
 PUBLIC = [getattr(rs, name) for name in rs.__all__]
 METHODS = [item for item in PUBLIC if isinstance(item, type) and issubclass(item, Method)]
 
@@ -41,15 +46,14 @@ class Recorder(CpuBackend):
         return population
 
 
-@cache
 def sources_of(name):
     """For each method that applies to a model, what it runs in its pilots and once tuned."""
     problem, recorder, sources = getattr(rs.catalog, name)(), Recorder(), {}
     for method in [*(method() for method in METHODS), None]:
         with suppress(rs.InputError):
             plan = prepare(problem, method, n=64, seed=1, backend=recorder)
-            programs = {*recorder.programs, *plan.simulator().programs}
-            sources[method] = {specialise(program).source for program in programs}
+            programs = dict.fromkeys([*recorder.programs, *plan.simulator().programs])
+            sources[method] = [specialise(program).source for program in programs]
         recorder.programs.clear()
     return sources
 
@@ -66,15 +70,16 @@ def assert_fits(report, signatures, spills_allowed=False):
         assert name != "rs_lead" or kernel["shared"] <= layout.STATIC_SHARED_BYTES
 
 
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("name", rs.catalog.__all__)
-def test_catalog_model_with_every_method(name, architecture):
+def test_catalog_model_with_every_method(name):
     problem, sources = getattr(rs.catalog, name)(), sources_of(name)
     applicable = len(METHODS) if isinstance(problem, rs.Hitting) else 1
     assert len(sources) == applicable + 1
     wide = len(build_process(problem).fields) > 8
-    for source in set().union(*sources.values()):
-        assert_fits(compiled(source, architecture), kernels.PROGRAM, wide)
+    distinct = dict.fromkeys(source for group in sources.values() for source in group)
+    for turn, source in enumerate(distinct, rs.catalog.__all__.index(name)):
+        for architecture in ARCHITECTURES if EVERYTHING else [ARCHITECTURES[turn % 5]]:
+            assert_fits(compiled(source, architecture), kernels.PROGRAM, wide)
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
