@@ -46,8 +46,8 @@ class Interpolation:
         process, clock = self._process, forms.clock(self._process)
         # On a line, a quick way to the target passes the same states as a likely one.
         line = len(process.fields) + len(clock) == 1
-        generations = 24 if line else _GENERATIONS * self._effort / (1 + len(process.fields) // 4)
-        explored = explore(self._pilot, self._rng, int(generations))
+        generations = 24 if line else _GENERATIONS / (1 + len(process.fields) // 4)
+        explored = explore(self._pilot, self._rng, int(generations * self._effort))
         if explored is None:
             return []
         self._explored, self._log_guess = explored

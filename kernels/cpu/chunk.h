@@ -4,7 +4,7 @@
 
 // A program advances at most CHUNK chains per call, so that the arrays below stay in the first
 // cache, and always a multiple of LANES, so that it needs no scalar loop for a remainder.
-constexpr u32 CHUNK_BITS = 8, CHUNK = 1 << CHUNK_BITS, LANES = 32;
+constexpr u32 CHUNK_BITS = 8, CHUNK = 1 << CHUNK_BITS, LANES = 16;
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 

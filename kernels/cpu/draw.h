@@ -52,11 +52,10 @@ struct Points {
         }
     }
 
-    // The points of LANES ranks that repeat after RS_SAMPLE.
+    // The points of any LANES ranks.
     void pick(double* uniforms, const u64* ranks) const {
         for (u32 j = 0; j < dimension; ++j, uniforms += CHUNK)
-            for (u32 i = 0; i < LANES; ++i)
-                uniforms[i] = i < RS_SAMPLE ? at(j, ranks[i]) : uniforms[i - RS_SAMPLE];
+            for (u32 i = 0; i < LANES; ++i) uniforms[i] = at(j, ranks[i]);
     }
 
   private:

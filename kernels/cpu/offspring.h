@@ -90,8 +90,15 @@ OUT_OF_LINE static void branch_columns(const Brood& brood, Columns moved, Column
             parked = parked.from(1);
             continue;
         }
-        for (u64 row = eldest, last = row_of(running += copies[parent]); row < last; ++row) {
-            asm("");  // litters are short, so a vector loop would only cost compile time
+        const u64 last = row_of(running += copies[parent]);
+        if (!CLONES && last - eldest >= LITTER && last - eldest <= 2 * LITTER) {
+            for (u32 j = 0; j < WIDTH; ++j)  // with no loop whose end could be mispredicted
+                *(Litter*)(to[j] + eldest) = *(Litter*)(to[j] + last - LITTER) =
+                    Litter{} + from[j][parent];
+            continue;
+        }
+        for (u64 row = eldest; row < last; ++row) {
+            asm("");  // such litters are rare, so a vector loop would only cost compile time
             for (u32 j = 0; j < WIDTH; ++j) to[j][row] = CLONES ? row > eldest : from[j][parent];
         }
     }

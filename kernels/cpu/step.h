@@ -177,10 +177,11 @@ struct Step {
     // become codes while they are in the first cache, and are never stored.
     void probe() {
         Worker& worker = *leader;
+        static_assert(RS_SAMPLE == LANES, "the sample is one call of the rule");
         u32 places[RS_SAMPLE];
         for (u32 i = 0; i < LANES; ++i) {
-            const u32 rank = rs_sample_rank(i % RS_SAMPLE, count);
-            places[i % RS_SAMPLE] = i, worker.ranks[i] = rank;
+            const u32 rank = rs_sample_rank(i, count);
+            places[i] = i, worker.ranks[i] = rank;
             for (u32 j = 0; j < job.live.columns; ++j) worker.probe[j][i] = live[j][rank];
         }
         points.pick(worker.uniforms, worker.ranks);

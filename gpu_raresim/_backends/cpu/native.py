@@ -12,7 +12,7 @@ from gpu_raresim._backends.cpu.compilers import REMEDY, Compiler
 from gpu_raresim._backends.lowering import Lowered, inline_headers
 from gpu_raresim._errors import BackendError
 
-LANES = 32  # the runtime writes this many words past the last chain of a column
+LANES = 16  # the runtime writes this many words past the last chain of a column
 BLOCK = 1 << 15  # threads share a step in blocks of this many chains
 STAGES = ("advance", "sort", "branch")
 
