@@ -48,8 +48,10 @@ RS_FN u64 rs_carry_weight(u64 weight, u32 expected, u32 granted) {
 RS_FN u64 rs_first_offset(RsBranch plan) { return plan.offset >> (64 - RS_COPY_BITS); }
 
 RS_FN u32 rs_bound(u64 running, RsBranch plan) {
-    if (plan.mode != RS_BRANCH_HELD) return (u32)((running + rs_first_offset(plan)) >> RS_COPY_BITS);
-    const u32 covered = (u32)((double)(i64)running * plan.ratio + (double)(plan.offset >> 11) * 0x1p-53);
+    if (plan.mode != RS_BRANCH_HELD)
+        return (u32)((running + rs_first_offset(plan)) >> RS_COPY_BITS);
+    const u32 covered =
+        (u32)((double)(i64)running * plan.ratio + (double)(plan.offset >> 11) * 0x1p-53);
     return running == plan.total || covered > plan.goal ? plan.goal : covered;
 }
 

@@ -105,7 +105,7 @@ class Doublings(Truncation):
         stride = np.maximum(np.rint(_RUNG_SLOPE / (shared["slope"] + 1e-9)), 1)
         params = {"fall": stride * shared["slope"]}
         for rung in range(_RUNGS):
-            level = (shared["edge"] - 1 - rung * stride).astype(np.int64)
+            level = (shared["edge"] - (rung + 1) * stride).astype(np.int64)
             params[f"rung{rung}"] = np.where(level < 0, -np.inf, self.levels[np.maximum(level, 0)])
         return params
 

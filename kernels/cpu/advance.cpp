@@ -46,6 +46,7 @@ RS_FN u32 run_parts(const u64* data, const Chunk* chunk) {
 
 EXPORT u32 rs_advance(const u64* data, const Chunk* chunk) {
     for (u32 j = 0; j < RS_COLUMNS && chunk->after.words != chunk->before.words; ++j)
-        if (RS_KEPT[j] == '1') __builtin_memcpy(chunk->after[j], chunk->before[j], 8 * chunk->count);
+        if (RS_KEPT[j] == '1')
+            __builtin_memcpy(chunk->after[j], chunk->before[j], 8 * chunk->count);
     return run_parts<0, RS_PARTS>(data, chunk);
 }

@@ -70,7 +70,8 @@ OUT_OF_LINE static void branch_columns(const Brood& brood, Columns moved, Column
         return MODE == RS_BRANCH_FREE ? sum >> RS_COPY_BITS : rs_bound(sum, plan);
     };
     // So many expected copies never give more than a litter.
-    const double most = MODE == RS_BRANCH_FREE ? LITTER * RS_ONE_COPY : (LITTER - 0.01) / plan.ratio;
+    const double most =
+        MODE == RS_BRANCH_FREE ? LITTER * RS_ONE_COPY : (LITTER - 0.01) / plan.ratio;
     const u32 few = most < RS_PARK ? (u32)most : RS_PARK - 1;
 
     const u32 *next = order, *const roomy = order + brood.roomy, *const end = order + brood.count;

@@ -172,7 +172,8 @@ static void count_up(u32* order, u32 count) {
 static void sort_indices(const u32* codes, u32 bits, u32* order, u32* spare, u32 count,
                          Counters counters) {
     if (!bits) return count_up(order, count);
-    const bool may_be_few = count > 2 * CHUNK && count <= MOST_TICKETS && bits > widest_digit(count);
+    const bool may_be_few =
+        count > 2 * CHUNK && count <= MOST_TICKETS && bits > widest_digit(count);
     if (may_be_few && sort_by_value(codes, bits, order, spare, count, counters)) return;
     sort_digits(codes, bits, order, spare, count, counters);
 }

@@ -133,8 +133,8 @@ struct Step {
         return tight;
     }
 
-    // Sort records by the low `bits` of their codes, and write what becomes of them. `rank` is the
-    // number of the chains that sort before them, and `before` and `after` the demand up to each end.
+    // Sort records by the low `bits` of their codes, and write what becomes of them. `rank` chains
+    // sort before them. `before` is the demand of those, and `after` includes their own.
     OUT_OF_LINE void settle(Worker& worker, const Records& records, u32 size, u32 bits, Columns to,
                             u32 rank, Demand before, Demand after) const {
         if (!job.branches && job.live.columns == 1 && sorts_in_one_pass(size, bits)) {

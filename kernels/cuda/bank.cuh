@@ -1,8 +1,8 @@
 // The parked chains, which have no buffer of their own.
 //
-// Live and parked chains never exceed the capacity together, so the parked ones lie in the rows that
-// the live ones leave free, from the last row downwards. A step parks into whichever buffer holds
-// no moved chains, after copying there the parked chains that it lacks. So each is copied once more.
+// Live and parked chains never exceed the capacity together, so the parked ones lie in the rows
+// that the live ones leave free, from the last row downwards. A step parks into whichever buffer
+// holds no moved chains, after copying there the parked ones that it lacks. So each is copied once.
 #pragma once
 #include "cuda/pool.cuh"
 
