@@ -13,7 +13,7 @@ import numpy as np
 
 import gpu_raresim as rs
 from bench.gpu_job import METHOD, PROBLEM, first_stage
-from gpu_raresim._backends.cuda import CudaBackend
+from gpu_raresim._backends.cuda.backend import CudaBackend
 
 REPEATS = 9
 

@@ -7,7 +7,7 @@ import ctypes
 
 import gpu_raresim as rs
 from bench.gpu_job import METHOD, PROBLEM, first_stage
-from gpu_raresim._backends.cuda import CudaBackend
+from gpu_raresim._backends.cuda.backend import CudaBackend
 from tests.emulator import emulated_backend
 from tests.emulator.machines import words
 

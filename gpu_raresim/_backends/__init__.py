@@ -8,7 +8,10 @@ NAMES = ("cuda", "cpu", "numpy")
 def open_backend(name: str, threads: int | None = None, device: int | None = None) -> Backend:
     """The backend of that name. Raises BackendError, with the remedy, if it cannot run here."""
     if name == "cuda":
-        from gpu_raresim._backends.cuda import CudaBackend
+        from gpu_raresim._backends.cuda.discovery import check_driver
+
+        check_driver()  # most machines have none, and are spared the import of the rest
+        from gpu_raresim._backends.cuda.backend import CudaBackend
 
         return CudaBackend(device)
     if name == "cpu":

@@ -1,6 +1,6 @@
 """A SIMT emulator: the CUDA backend's own Python code and kernels, run on the host."""
 
-from gpu_raresim._backends.cuda import CudaBackend
+from gpu_raresim._backends.cuda.backend import CudaBackend
 from gpu_raresim._backends.cuda.device import Device
 from tests.emulator.fake_cupy import FakeCupy, Hardware
 

@@ -24,7 +24,7 @@ def find_cupy() -> Any:
 
     The driver is asked first: that takes no time, whereas importing CuPy takes about a second.
     """
-    cuda_major = _check_driver()
+    cuda_major = check_driver()
     remedy = f"Run {install_command(cuda_major)}."
     try:
         cupy = importlib.import_module("cupy")
@@ -74,7 +74,7 @@ def summary(error: BaseException) -> str:
     return (telling or lines or [type(error).__name__])[0][:300]
 
 
-def _check_driver() -> int:
+def check_driver() -> int:
     """The newest major version of CUDA that the driver runs."""
     try:
         driver = ctypes.CDLL(_DRIVER)

@@ -1,6 +1,7 @@
 import pytest
 
-from gpu_raresim._backends.cuda import CudaBackend, discovery
+from gpu_raresim._backends.cuda import discovery
+from gpu_raresim._backends.cuda.backend import CudaBackend
 from gpu_raresim._errors import BackendError
 from tests.emulator import emulated_backend
 

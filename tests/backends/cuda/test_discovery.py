@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from gpu_raresim._backends.cuda import CudaBackend
+from gpu_raresim._backends.cuda.backend import CudaBackend
 from gpu_raresim._cli.selfcheck import SORT, one_step
 from gpu_raresim._errors import BackendError, InputError
 from tests.emulator import FakeCupy, Hardware, emulated_backend
@@ -39,7 +39,8 @@ def failing(message):
 def test_without_a_driver_cupy_is_not_even_imported():
     script = """
 import sys
-from gpu_raresim._backends.cuda import CudaBackend, discovery
+from gpu_raresim._backends.cuda import discovery
+from gpu_raresim._backends.cuda.backend import CudaBackend
 discovery._DRIVER = "libabsent.so"
 try:
     CudaBackend()
