@@ -2,7 +2,8 @@
 
     python -m bench.scaling
 
-Each job runs in a process of its own, on one thread of the cpu backend. Times are processor time.
+Each job runs in a process of its own, on one thread of the cpu backend. Times are processor time,
+as the median of three interleaved rounds.
 """
 
 import os
@@ -13,9 +14,12 @@ import time
 from functools import reduce
 from typing import Any
 
+import numpy as np
+
 import gpu_raresim as rs
 from bench.speed_costs import peak_bytes
 
+ROUNDS = 3
 USUAL = {"n": 2**16, "replications": 20, "steps": 50, "fields": 8, "operations": 200, "cells": 100}
 
 
@@ -49,9 +53,10 @@ def main() -> None:
     print("| Size | From, to | Running time | Peak memory | Compiling |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as cache:
         for size, usual in USUAL.items():
-            small, large = (_fresh(size, value, cache) for value in (usual, 10 * usual))
-            changes_code = size in ("fields", "operations")
-            compiling = f"{small[0]:.1f} s, {large[0]:.1f} s" if changes_code else ""
+            rounds = [[_fresh(size, usual * by, cache) for by in (1, 10)] for _ in range(ROUNDS)]
+            small, large = np.median(rounds, axis=0)
+            cold = ", ".join(f"{run[0]:.1f} s" for run in rounds[0])
+            compiling = cold if size in ("fields", "operations") else ""
             ratios = " | ".join(f"x {large[i] / small[i]:.1f}" for i in (1, 2))
             print(f"| {size} | {usual:,}, {10 * usual:,} | {ratios} | {compiling} |", flush=True)
 
