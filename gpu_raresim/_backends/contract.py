@@ -193,6 +193,10 @@ class Shape(NamedTuple):
     sorts: int = 1  # no program has more keys in the batch order
     host_copies: int = 0  # of the whole population, which its user keeps on the host meanwhile
 
+    def host_bytes(self, more_copies: int) -> int:
+        """The size of the host's copies, and of so many more."""
+        return 8 * self.columns * self.capacity * (self.host_copies + more_copies)
+
 
 class Backend(Protocol):
     """A place to run. Constructors raise BackendError, with the remedy, if it cannot be used."""

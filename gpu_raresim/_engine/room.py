@@ -13,7 +13,7 @@ def batch_size(backend: Backend, shape: Shape, wanted: int) -> int:
         return 0
     if shape.host_copies:
         # A backend that runs on the host keeps up to three more.
-        each = 8 * shape.columns * shape.capacity * (shape.host_copies + 3 * backend.on_host)
+        each = shape.host_bytes(3 * backend.on_host)
         if not (room := host.available_memory() // each):
             return 0
         wanted = min(wanted, max(room // 2, 1))

@@ -100,7 +100,7 @@ def draft_plan(problem: Any, method: Any, n: Any, points: Any) -> Plan:
 def check(problem: Any, method: Any = None, *, n: Any = None, points: Any = None) -> int:
     """Refuse bad input without simulating. Returns about how many bytes one replication takes."""
     shape = draft_plan(problem, method, n, points).simulator().shape
-    return shape.capacity * (8 * shape.columns * (2 + shape.branches + shape.host_copies) + 24)
+    return shape.host_bytes(2 + shape.branches) + 24 * shape.capacity
 
 
 def checked_seed(seed: Any) -> int:

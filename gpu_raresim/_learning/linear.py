@@ -9,7 +9,8 @@ from gpu_raresim._engine import Floats
 
 Sparse = Any
 Matrix = Any  # sparse or dense
-_MOST_DENSE = 160
+_MOST_INVERTED = 160
+"""A system this small is inverted as a dense matrix."""
 
 
 def matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:
@@ -41,7 +42,7 @@ def solver(system: Matrix, *, dominant: bool) -> Callable[[Floats], Floats]:
     A `dominant` one, such as I - P, is eliminated without pivoting. That keeps even the smallest
     entries of a positive solution accurate.
     """
-    if system.shape[0] <= _MOST_DENSE:
+    if system.shape[0] <= _MOST_INVERTED:
         # LAPACK pivots by rows, and so leaves the transpose of a dominant system in order.
         dense = system if isinstance(system, np.ndarray) else system.toarray()
         inverse = np.linalg.inv(dense.T).T
