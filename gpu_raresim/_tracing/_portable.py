@@ -32,7 +32,7 @@ def fail_if(bad: Any, describe: Callable[[int], str]) -> None:
     """
     if isinstance(bad, Tracer):
         check(bad)
-    elif np.any(bad):
+    elif np.count_nonzero(bad):
         raise ModelError(describe(int(np.flatnonzero(bad)[0])))
 
 

@@ -43,6 +43,12 @@ def unshifted(table, count):
 )
 def test_philox_gives_the_known_answers_of_random123(key, counter, expected):
     assert philox.block(*map(np.uint64, (key, *counter))) == expected
+    for size in (3, 200, 300, 10_000):  # among other addresses, whatever the size of the call
+        streams, steps = np.random.default_rng(size).integers(2**64, size=(2, size), dtype="u8")
+        streams[1::2], steps[1::2] = key, counter[0]
+        words = np.array(philox.block(streams, steps, *counter[1:]))
+        assert {tuple(pair) for pair in words.T[1::2].tolist()} == {expected}
+        assert tuple(words[:, 0]) == philox.block(streams[0], steps[0], *counter[1:])
 
 
 @pytest.mark.parametrize("point_set", SETS, ids=repr)

@@ -24,7 +24,8 @@ def advance(
     """Return the new columns, the expected copies and the keys of the given chains."""
 
     def full(values: Any, dtype: type) -> Any:
-        return np.broadcast_to(np.asarray(values, dtype), owner.shape)
+        array: np.ndarray = np.asarray(values, dtype)
+        return array if array.shape == owner.shape else np.broadcast_to(array, owner.shape)
 
     columns = zip(program.columns.items(), words, strict=True)
     seen = Step(

@@ -7,7 +7,7 @@ that its share covers. So every chain keeps its exact mean, and the total varies
 import numpy as np
 
 from gpu_raresim._backends.contract import COPY_BITS, ONE_COPY, Counts, Floats
-from gpu_raresim._backends.numpy.segments import Segments
+from gpu_raresim._backends.numpy.segments import Segments, sums_before
 from gpu_raresim._numerics.philox import Words
 
 
@@ -52,5 +52,5 @@ def held_offspring(
 
 
 def _running(copies: Counts, segments: Segments) -> Counts:
-    running = np.concatenate(([0], np.cumsum(copies)))
+    running = sums_before(copies)
     return running[1:] - segments.spread(running[segments.starts])

@@ -41,19 +41,19 @@ def soft_code(key: Floats, sample: Floats, bits: Counts, segments: Segments) -> 
 
     A key that spans many orders of magnitude defeats that, and is first made logarithmic.
     """
-    distinct = (np.diff(sample, axis=1) != 0).sum(axis=1)
-    linear = _separated(sample)
-    logarithmic = 4 * linear < 3 * distinct
+    fit = _centre_and_gain(sample)
+    linear = _separated(sample, *fit)
+    logarithmic = 4 * linear < 3 * _changes(sample)
     if logarithmic.any():
         # Close the gap about 0, which would otherwise hold most of the codes.
         octaves = sample.view(np.int64) >> 52 & 0x7FF
         lowest = np.where(octaves > 0, octaves, 2047).min(axis=1)
         octave = np.where((lowest > 32) & (lowest < 2047), lowest - 32, 0)
         logs = _signed_log(sample, octave[:, None])
-        logarithmic &= _separated(logs) > linear
-        sample = np.where(logarithmic[:, None], logs, sample)
+        logarithmic &= _separated(logs, *_centre_and_gain(logs)) > linear
+        fit = _centre_and_gain(np.where(logarithmic[:, None], logs, sample))
         key = np.where(segments.spread(logarithmic), _signed_log(key, segments.spread(octave)), key)
-    return _squash(key, *map(segments.spread, (*_centre_and_gain(sample), bits)))
+    return _squash(key, *map(segments.spread, (*fit, bits)))
 
 
 def _centre_and_gain(sample: Floats) -> tuple[Floats, Floats]:
@@ -67,15 +67,18 @@ def _centre_and_gain(sample: Floats) -> tuple[Floats, Floats]:
 
 def _squash(key: Floats, centre: Floats, gain: Floats, bits: Any) -> Counts:
     t = (key - centre) * gain
-    tail = np.float32(1) / (1 + np.where(abs(t) < 1e30, abs(t), 1e30).astype(np.float32))
+    tail = np.float32(1) / (1 + np.fmin(abs(t), 1e30).astype(np.float32))
     code = np.ldexp(np.where(t > 0, 2 - tail, tail), np.int32(bits - 1)).astype(np.int64)
     return np.minimum(code, (1 << bits) - 1)
 
 
-def _separated(sample: Floats) -> Counts:
+def _separated(sample: Floats, centre: Floats, gain: Floats) -> Counts:
     """How many neighbours in the sample get different 8-bit codes."""
-    centre, gain = _centre_and_gain(sample)
-    return (np.diff(_squash(sample, centre[:, None], gain[:, None], 8), axis=1) != 0).sum(axis=1)
+    return _changes(_squash(sample, centre[:, None], gain[:, None], 8))
+
+
+def _changes(rows: np.ndarray) -> Counts:
+    return (rows[:, 1:] != rows[:, :-1]).sum(axis=1)
 
 
 def _signed_log(key: Floats, octave: Counts) -> Floats:
