@@ -20,6 +20,7 @@ if "RARESIM_CACHE" not in os.environ:
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection searches every module and every test
+    gc.set_threshold(50_000)  # tracers and records come in thousands, and hold few cycles
 
 
 @pytest.fixture(params=["numpy", "cpu", "cuda"])

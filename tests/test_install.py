@@ -11,7 +11,8 @@ import pytest
 from gpu_raresim._backends.cpu import compilers
 
 ROOT = Path(__file__).parents[1]
-JOB = ["run", "ou", "--method", "FixedEffort", "--levels", "paper", "--n", "256", "--seed", "1"]
+JOB = ["run", "mm1", "--method", "FixedEffort", "--n", "2048", "--seed", "1"]
+TRUTH = 3 / (4**10 - 1)
 
 
 def python(*arguments, **options):
@@ -38,7 +39,7 @@ def run_job(site, hidden=(), **environment):
         "-c", code, *JOB, "--replications", "8", "--json", cwd=site.parent, env=environment
     )
     result = json.loads(done.stdout)
-    assert abs(result["value"] - 1.5863115754e-8) < 4 * result["stderr"] < 0.5e-8
+    assert abs(result["value"] - TRUTH) < 4 * result["stderr"] < 0.3 * TRUTH
     assert f"using the {result['backend']} backend" in done.stderr
     return result["backend"]
 

@@ -60,7 +60,9 @@ def module(source, mode):
         ]
     )
     flags = ("-O1", "-shared", *_ARITHMETIC, *_fused_multiply_add(), *_INSTRUMENTS[mode])
-    return _build(text, (*flags, "-fno-semantic-interposition"), (str(runtime(mode)),))
+    # Kernels need no C++ library, and reading it would take most of the linker's time.
+    bare = ("-nodefaultlibs", "-lm", "-lc", "-lgcc") if mode == "plain" else ()
+    return _build(text, (*flags, "-fno-semantic-interposition"), (str(runtime(mode)), *bare))
 
 
 @cache

@@ -164,7 +164,7 @@ def test_one_chain():
 @pytest.mark.parametrize("score", [None, lambda x: x])
 def test_an_unreachable_target_ends_with_a_warning(score):
     chain = rs.JumpChain(1, lambda x: [rs.Jump(1.0 * (x < 5), x + 1), rs.Jump(2.0, x - 1)])
-    result = rs.estimate(rs.Hitting(chain, lambda x: x > 8, lambda x: x < 1, score), n=64, **HOST)
+    result = rs.estimate(rs.Hitting(chain, lambda x: x > 8, lambda x: x < 1, score), n=64, **CPU)
     assert result.value == 0
     assert "No chain reached" in result.warnings[0]
 

@@ -1,12 +1,8 @@
-"""NVRTC compiles the kernels, for every catalog model and method, without spilling registers.
+"""NVRTC compiles the kernels, for every catalog model and method, without spilling registers."""
 
-Each program is built whole, for one architecture, and the programs of a model take the five in
-turn. RARESIM_ALL_KERNELS=1 builds each for all five, which takes as long as the other tests.
-"""
-
-import os
 import re
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import pytest
@@ -22,7 +18,6 @@ from gpu_raresim._estimate.plan import draft_plan
 from gpu_raresim._methods import Method
 from tests.backends.cuda.nvrtc import ARCHITECTURES, compiled
 
-EVERYTHING = os.environ.get("RARESIM_ALL_KERNELS") == "1"
 PUBLIC = [getattr(rs, name) for name in rs.__all__]
 METHODS = [item for item in PUBLIC if isinstance(item, type) and issubclass(item, Method)]
 
@@ -46,6 +41,7 @@ class Recorder(CpuBackend):
         return population
 
 
+@cache
 def sources_of(name):
     """For each method that applies to a model, what it runs in its pilots and once tuned."""
     problem, recorder, sources = getattr(rs.catalog, name)(), Recorder(), {}
@@ -70,15 +66,16 @@ def assert_fits(report, signatures, spills_allowed=False):
         assert name != "rs_lead" or kernel["shared"] <= layout.STATIC_SHARED_BYTES
 
 
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("name", rs.catalog.__all__)
-def test_catalog_model_with_every_method(name):
+def test_catalog_model_with_every_method(name, architecture):
     problem, sources = getattr(rs.catalog, name)(), sources_of(name)
     applicable = len(METHODS) if isinstance(problem, rs.Hitting) else 1
     assert len(sources) == applicable + 1
     wide = len(build_process(problem).fields) > 8
-    distinct = dict.fromkeys(source for group in sources.values() for source in group)
-    for turn, source in enumerate(distinct, rs.catalog.__all__.index(name)):
-        for architecture in ARCHITECTURES if EVERYTHING else [ARCHITECTURES[turn % 5]]:
+    for group in sources.values():
+        assert group
+        for source in group:
             assert_fits(compiled(source, architecture), kernels.PROGRAM, wide)
 
 
