@@ -62,7 +62,7 @@ class NumpyPopulation:
                 self._words, copies, keys = advance(
                     program, run, step, self._words, chains.rank_bits, chains.owner, chains.rank
                 )
-                if keys:
+                if keys and chains.rank_bits.any():  # lone chains are in order
                     ranking = order.sort(keys, program.order, chains)
                     self._words = self._words.take(ranking, axis=1)
                     copies = None if copies is None else copies[ranking]
