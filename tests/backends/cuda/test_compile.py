@@ -105,6 +105,13 @@ def test_most_keys(order, points):
     assert_fits(compiled(specialise(program).source, 80), kernels.PROGRAM)
 
 
+@pytest.mark.parametrize("points", ["mc", "stratified", "classical"])
+def test_points_that_are_no_default(points):
+    problem = rs.catalog.tandem()
+    plan = draft_plan(problem, rs.FixedEffort(problem.levels, None), 64, points)
+    assert_fits(compiled(specialise(plan.simulator().programs[0]).source, 100), kernels.PROGRAM)
+
+
 def test_arguments_have_the_kernels_names_and_order():
     """PTX gives only sizes, so it would not show two swapped pointers."""
     program = draft_plan(rs.catalog.ou(), rs.Direct(), 64, None).simulator().programs[0]
