@@ -48,8 +48,8 @@ def sources_of(name):
     for method in [*(method() for method in METHODS), None]:
         with suppress(rs.InputError):
             plan = prepare(problem, method, n=64, seed=1, backend=recorder)
-            programs = dict.fromkeys([*recorder.programs, *plan.simulator().programs])
-            sources[method] = [specialise(program).source for program in programs]
+            programs = {*recorder.programs, *plan.simulator().programs}
+            sources[method] = {specialise(program).source for program in programs}
         recorder.programs.clear()
     return sources
 
@@ -72,11 +72,10 @@ def test_catalog_model_with_every_method(name, architecture):
     problem, sources = getattr(rs.catalog, name)(), sources_of(name)
     applicable = len(METHODS) if isinstance(problem, rs.Hitting) else 1
     assert len(sources) == applicable + 1
+    assert all(sources.values())
     wide = len(build_process(problem).fields) > 8
-    for group in sources.values():
-        assert group
-        for source in group:
-            assert_fits(compiled(source, architecture), kernels.PROGRAM, wide)
+    for source in set().union(*sources.values()):
+        assert_fits(compiled(source, architecture), kernels.PROGRAM, wide)
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
