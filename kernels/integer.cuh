@@ -52,6 +52,14 @@ RS_FN i64 rs_fmod(i64 a, i64 b) {
     return rs_select(b == 0, 0LL, rs_select(a < 0, rs_negate(rest), rest));
 }
 
+// Of `span` rising words from `place` on, the last that is at most `key`, or else the first.
+// The span is a power of two, and the same for all chains.
+template <typename Data>
+RS_FN i64 rs_bisect(Data data, i64 place, i64 span, i64 key) {
+    while (span >>= 1) place += (i64)data[place + span] <= key ? span : 0;
+    return place;
+}
+
 // The tracer checks that the exponent is not negative.
 RS_FN i64 rs_power(i64 base, i64 exponent) {
     u64 result = 1, factor = (u64)base;

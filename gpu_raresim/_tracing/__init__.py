@@ -16,6 +16,7 @@ from gpu_raresim._tracing._portable import (
 from gpu_raresim._tracing._schedule import Spelling
 from gpu_raresim._tracing._shifts import shifts
 from gpu_raresim._tracing._statement import Statement
+from gpu_raresim._tracing._tables import bisect
 from gpu_raresim._tracing._trace import take_dispatching_on_indices, trace
 from gpu_raresim._tracing._tracer import Tracer, narrowed
 from gpu_raresim._tracing.loops import look_up
@@ -27,6 +28,7 @@ __all__ = [
     "Spelling",
     "Statement",
     "Tracer",
+    "bisect",
     "bit_field",
     "cast",
     "dtype_of",

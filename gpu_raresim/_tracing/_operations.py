@@ -140,12 +140,12 @@ SCALAR_CALLS = {
         *("rs_gamma_quantile", "rs_beta_quantile", "rs_student_quantile"),
         *("rs_sin(", "rs_cos("),
     ),
-    "i": ("rs_power", "rs_gcd", "rs_poisson", "rs_binomial"),
+    "i": ("rs_power", "rs_gcd", "rs_poisson", "rs_binomial", "rs_bisect"),
     "b": (),
     "s": (),
 }
-# Those of them that kernels/cpu/rows.h has for a whole row of chains. Their arguments are floats.
-ROW_CALLS = ("rs_poisson(", "rs_binomial(", "rs_sin(", "rs_cos(")
+# Those of them that kernels/cpu/rows.h has for a whole row of chains.
+ROW_CALLS = ("rs_poisson(", "rs_binomial(", "rs_sin(", "rs_cos(", "rs_bisect(")
 # Those that expand to many instructions, and about how many.
 _LONG_CALLS = {
     **dict.fromkeys(ROW_CALLS, 120),

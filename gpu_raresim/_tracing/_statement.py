@@ -44,9 +44,12 @@ class Statement(NamedTuple):
         """The line that computes it, or that reads it from a 64-bit word."""
         if self.role == Role.PUT:
             return f"{self.expression};"
-        kind = kind_of(self.dtype)
-        value = FROM_WORD[kind].format(word) if word else self.expression
-        return f"const {C_TYPES[kind]} {self.name} = {value};"
+        value = FROM_WORD[kind_of(self.dtype)].format(word) if word else self.expression
+        return f"const {self.c_type} {self.name} = {value};"
+
+    @property
+    def c_type(self) -> str:
+        return C_TYPES[kind_of(self.dtype)]
 
     @property
     def word(self) -> str:

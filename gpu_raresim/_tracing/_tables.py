@@ -7,7 +7,7 @@ import numpy as np
 from gpu_raresim._model.state import BOOL, FLOAT, INT
 from gpu_raresim._tracing._location import untraceable
 from gpu_raresim._tracing._recording import supported
-from gpu_raresim._tracing._tracer import Tracer, check, emit
+from gpu_raresim._tracing._tracer import Tracer, check, emit, recording_of
 from gpu_raresim._tracing.loops import look_up
 
 # Vector units select among this many constants sooner than they gather one.
@@ -98,22 +98,43 @@ def searchsorted(a: Any, v: Any, side: str = "left") -> Tracer:
     if dtype == FLOAT:
         table = np.where(table < 0, -1, 1) * abs(table).view(INT)
         v = emit("rs_ordinal({0})", INT, (v, FLOAT))
-    padded = np.full(max(_LEAST_PADDED, 1 << table.size.bit_length()), np.iinfo(INT).max)
-    padded[: table.size] = table
-
     # Bisect among the pivots, keeping one half of them at each step, and then in memory.
+    size = max(_LEAST_PADDED, 1 << table.size.bit_length())
+    padded = np.full(size, np.iinfo(INT).max)
+    padded[: table.size] = table
+    gap = max(1, size // _MOST_PIVOTS)
     stays_below = np.less_equal if side == "left" else np.less
-    gap = max(1, padded.size // _MOST_PIVOTS)
     pivots = list(padded[gap - 1 : -1 : gap])
     count: Any = 0
-    stride = padded.size
-    while stride := stride // 2:
+    while pivots:
         half = len(pivots) // 2
-        stays = stays_below(v, pivots[half] if pivots else _gather(padded, count + (stride - 1)))
-        count = emit(f"{{0}} + rs_select({{1}}, 0LL, {stride}LL)", INT, (count, INT), (stays, BOOL))
+        template = f"{{0}} + rs_select({{1}}, 0LL, {half + 1}LL)"
+        count = emit(template, INT, (count, INT), (stays := stays_below(v, pivots[half]), BOOL))
         halves = zip(pivots[:half], pivots[half + 1 :], strict=True)
         pivots = [np.where(stays, low, high) for low, high in halves]
+    if gap > 1:
+        # Word i + 1 is entry i, so the last word that v has passed gives the count.
+        least = np.iinfo(INT).min
+        key = v if side == "right" else np.maximum(v, least + 1) - 1
+        found = bisect(np.append(least, padded), count * gap, gap, key)
+        count = found if side == "right" or table[0] > least else np.where(v == least, 0, found)
     return emit("rs_minimum({0}, {1})", INT, (count, INT), (table.size, INT))
+
+
+def bisect(words: np.ndarray, first: Any, span: int, key: Any) -> Any:
+    """Of `span` rising integers from `first` on, the place of the last that is at most `key`.
+
+    If none is, it is `first`. The span must lie within the words, and be a power of two. One
+    kernel serves every such span.
+    """
+    traced = [value for value in (first, key) if isinstance(value, Tracer)]
+    if not traced:
+        while span := span // 2:
+            first = np.where(words[first + span] <= key, first + span, first)
+        return first
+    offset = Tracer(traced[0].recording, recording_of(traced).table(words))
+    arguments = ((value, INT) for value in (offset + first, span, key))
+    return emit("rs_bisect(data, {0}, {1}, {2})", INT, *arguments) - offset
 
 
 def digitize(x: Any, bins: Any, right: bool = False) -> Tracer:

@@ -114,6 +114,26 @@ RS_OUTLINED void rs_binomial_row(u64 size, i64* results, Given u, Given trials, 
     count_quantiles(size, results, u, BinomialRow{trials, p});
 }
 
+RS_FN const i64* later_if_at_most(const i64* place, const i64* later, i64 key) {
+    asm("" : "+r"(later));  // or the choice may become a branch
+    return *later <= key ? later : place;
+}
+
+// Several searches go side by side, since each waits for its own loads.
+RS_OUTLINED void rs_bisect_row(u64 size, i64* results, const u64* data, const i64* places,
+                               const i64* spans, const i64* keys) {
+#define RS_EACH_SEARCH(DO) DO(0) DO(1) DO(2) DO(3) DO(4) DO(5) DO(6) DO(7)
+#define RS_BEGIN(j) const i64* at##j = words + places[i + j];
+#define RS_HALVE(j) at##j = later_if_at_most(at##j, at##j + span, keys[i + j]);
+#define RS_END(j) results[i + j] = at##j - words;
+    const i64* const words = (const i64*)data;
+    for (u64 i = 0; i < size; i += 8) {
+        RS_EACH_SEARCH(RS_BEGIN)
+        for (i64 span = spans[0]; span >>= 1;) { RS_EACH_SEARCH(RS_HALVE) }
+        RS_EACH_SEARCH(RS_END)
+    }
+}
+
 // sin(x + quarters * pi / 2), by Taylor's series about the nearest multiple of pi / 2.
 template <u64 QUARTERS>
 RS_FN void sines(u64 size, double* RS_RESTRICT results, Given x) {

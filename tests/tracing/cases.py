@@ -134,6 +134,7 @@ def lookups(size):
             np.searchsorted(table, x),
             np.searchsorted(table, x, side="right"),
             np.searchsorted(whole, i, "right"),
+            np.searchsorted(whole, i),
             np.searchsorted(whole, x),
             np.take(table, i, mode="clip"),
             np.take(whole, i % (2 * size) - size),

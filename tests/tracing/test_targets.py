@@ -25,7 +25,7 @@ VECTORISED = [
     Case("fi", lambda u, i: np.choose(dist.choice(u, [1, i, 2]), [i + 1, i - 1, i])),
     *(random_expression(seed, 25, checks=True) for seed in range(100, 104)),
 ]
-GATHERS = Case("fi", lambda x, i: (np.take(np.arange(99), i), np.searchsorted(np.arange(99), x)))
+GATHERS = Case("fi", lambda x, i: np.take(np.arange(99), i) + x)
 
 
 GCC_REPORTING = [*GCC, "-fopt-info-vec", *compilers._QUICK]

@@ -3,6 +3,7 @@
 In a part that works on a vector, that loop is the inner one, so it vectorises like any other.
 """
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -72,7 +73,7 @@ def cut(lowered: Lowered) -> Parts:
     for piece, k in enumerate(sorted(numbers, key=lambda k: -costs[k]), start=1):
         part = schedule.parts[k]
         if part.call:
-            body = _by_rows(part.call, [statements[a].name for a in part.call.arguments], part.body)
+            body = _by_rows(part.call, [statements[a] for a in part.call.arguments], part.body)
         else:
             body = _each_lane([*part.body, *(ending if k == numbers[-1] else [])], part.is_scalar)
         if part.size:
@@ -88,17 +89,18 @@ def _each_lane(lines: Iterable[str], singly: bool = False) -> list[str]:
     return [loop, "const Lane in{chunk, shared, i};", *lines, "}"]
 
 
-def _by_rows(call: Statement, arguments: Sequence[str], body: Sequence[str]) -> list[str]:
+def _by_rows(call: Statement, arguments: Sequence[Statement], body: Sequence[str]) -> list[str]:
     """Collect the arguments of all chains, make one call, and carry its results on."""
     *fetches, _, carry = body
-    given = [f"given[{j}]" for j in range(len(arguments))]
-    kind, name = "double" if call.dtype.kind == "f" else "i64", call.expression.partition("(")[0]
+    rows = re.sub(r"\bv\d+\b", r"\g<0>_row", call.expression).replace(
+        "(", f"_row(chunk.count, {call.name}_row, ", 1
+    )
+    given = dict.fromkeys(arguments)
     return [
-        f"alignas(64) double given[{len(given)}][RS_WIDTH];",
-        f"alignas(64) {kind} results[RS_WIDTH];",
-        *_each_lane([*fetches, *(f"{g}[i] = {a};" for g, a in zip(given, arguments, strict=True))]),
-        f"{name}_row(chunk.count, results, {', '.join(given)});",
-        *_each_lane([f"const {kind} {call.name} = results[i];", carry]),
+        *(f"alignas(64) {each.c_type} {each.name}_row[RS_WIDTH];" for each in [*given, call]),
+        *_each_lane([*fetches, *(f"{each.name}_row[i] = {each.name};" for each in given)]),
+        f"{rows};",
+        *_each_lane([f"const {call.c_type} {call.name} = {call.name}_row[i];", carry]),
     ]
 
 

@@ -21,7 +21,7 @@ from gpu_raresim._learning import storage
 from gpu_raresim._learning.fit import LEFT, Axis
 from gpu_raresim._learning.proposals.base import LearnedProposal
 from gpu_raresim._numerics import normal
-from gpu_raresim._tracing import cast, primitive, repeated
+from gpu_raresim._tracing import bisect, cast, primitive, repeated
 
 REACH = 9.0
 """The normal law has 2e-19 beyond this, far less than the engine's own uniforms leave out."""
@@ -60,11 +60,8 @@ class CellProposal(LearnedProposal):
         """The score, and its likelihood ratio as a factor and the logarithm of another."""
         words, cells, mask = self.laws.ravel(), self.laws.shape[1] - 1, 2**_SLOPE_BITS - 1
         read = repeated(lambda place: np.take(words, place, mode="clip"), u)
-        point, first = u * _UNIT, law * (cells + 1)
-        key, place = cast(point, np.int64) << _SLOPE_BITS | mask, first
-        for bit in reversed(range(cells.bit_length() - 1)):
-            above = place + (1 << bit)
-            place = np.where(read(above) <= key, above, place)
+        point, first = u * _UNIT, np.clip(law, 0, len(self.laws) - 1) * (cells + 1)
+        place = bisect(words, first, cells, cast(point, np.int64) << _SLOPE_BITS | mask)
         word, width = read(place), 2 * REACH / cells
         low, high = word >> _SLOPE_BITS, read(place + 1) >> _SLOPE_BITS
         least, *tables = self._by_slope
