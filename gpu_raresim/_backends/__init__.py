@@ -1,6 +1,9 @@
 """The places where the engine can run. Each is imported only when it is asked for."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 from gpu_raresim._backends.contract import Backend
+from gpu_raresim._errors import BackendError
 
 NAMES = ("cuda", "cpu", "numpy")
 
@@ -21,3 +24,21 @@ def open_backend(name: str, threads: int | None = None, device: int | None = Non
     from gpu_raresim._backends.numpy import NumpyBackend
 
     return NumpyBackend()
+
+
+def compiling_ahead(name: str) -> AbstractContextManager[None]:
+    """A block that will open this backend, or "auto". What that must compile starts at once."""
+    if name == "cpu" or (name == "auto" and not _has_driver()):
+        from gpu_raresim._backends.cpu import native
+
+        return native.runtime_ahead()
+    return nullcontext()
+
+
+def _has_driver() -> bool:
+    from gpu_raresim._backends.cuda.discovery import check_driver
+
+    try:
+        return bool(check_driver())
+    except BackendError:
+        return False

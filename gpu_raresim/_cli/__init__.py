@@ -14,7 +14,6 @@ from typing import Any
 from gpu_raresim._cli import listing, run, study
 from gpu_raresim._cli.options import Parser, add_command
 from gpu_raresim._errors import RaresimError
-from gpu_raresim._estimate.placement import Placement
 from gpu_raresim._installation import version
 from gpu_raresim._specs.notation import check_known
 
@@ -69,6 +68,7 @@ def _dispatch(arguments: Sequence[str] | None) -> None:
 def _doctor(given: argparse.Namespace) -> None:
     """Check which backends work here, and say how to mend those that do not."""
     from gpu_raresim._cli.doctor import doctor
+    from gpu_raresim._estimate.placement import Placement
 
     doctor(Placement(device=given.device).device)
 

@@ -4,12 +4,14 @@ import argparse
 import inspect
 import textwrap
 
-from gpu_raresim import catalog
-from gpu_raresim._specs import choices, notation
+from gpu_raresim._specs import notation
 
 
 def list_problems(_: argparse.Namespace) -> None:
     """List the catalog's problems, the methods and the point sets."""
+    from gpu_raresim import catalog
+    from gpu_raresim._specs import choices
+
     margin = max(map(len, catalog.__all__)) + 2
 
     def show(heading: str, text: str) -> None:

@@ -1,28 +1,12 @@
-"""`raresim run`."""
+"""The options of `raresim run`."""
 
 import argparse
-import json
-import math
-import sys
-from contextlib import redirect_stdout
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from gpu_raresim import _checks
+from gpu_raresim._backends import compiling_ahead
 from gpu_raresim._cli import options
-from gpu_raresim._cli.progress import show_progress
-from gpu_raresim._cluster import cluster
-from gpu_raresim._errors import InputError, RaresimError
-from gpu_raresim._estimate import estimate, hitting_time, sample_paths
-from gpu_raresim._estimate.questions import has_levels
-from gpu_raresim._files import write_atomically
-from gpu_raresim._installation import optional
-from gpu_raresim._model import Problem
-from gpu_raresim._results import Result
-from gpu_raresim._specs import choices, notation
-from gpu_raresim._specs.model_files import ModelFiles
-
-_PATHS = 6
 
 
 def register(commands: Any) -> None:
@@ -49,115 +33,8 @@ def register(commands: Any) -> None:
 
 def _run(given: argparse.Namespace) -> None:
     """Estimate one problem."""
-    files = ModelFiles()
-    # Whatever a model prints must stay out of the result.
-    with redirect_stdout(sys.stderr):
-        problem = choices.build_problem(_entry(given), files)
-        method = _method(given.method, given.levels, given.biasing)
-        arguments = {
-            "method": choices.build_method(method, problem, files),
-            "points": choices.build_points(given.points, files),
-            "n": options.count("n", given.n),
-            "replications": options.count("replications", given.replications),
-            "seed": options.seed(given.seed),
-            "backend": given.backend or "auto",
-            **{name: getattr(given, name) for name in ("threads", "device")},
-        }
-        if given.plot:
-            _check_plot(given.plot)
-        result = (_time if given.hitting_time else _value)(problem, arguments, given)
-    if given.json:
-        print(json.dumps(result.to_dict()))
-        for warning in result.warnings:
-            print(f"warning: {warning}", file=sys.stderr)
-    else:
-        print(result, flush=True)
-        if isinstance(result, Result) and (exact := getattr(problem, "exact", None)) is not None:
-            print(f"exact     {exact:.8g}")
-    if given.plot:
-        with redirect_stdout(sys.stderr):
-            _draw(result, _paths(problem, result, arguments), given.plot)
+    elsewhere = given.scheduler or given.workers
+    with nullcontext() if elsewhere else compiling_ahead(given.backend or "auto"):
+        from gpu_raresim._cli import job
 
-
-def _entry(given: argparse.Namespace) -> dict[str, Any]:
-    table, parameters = choices.as_table(given.problem), _parameters(given.set or [])
-    asked = {k: x for k in ("property", "properties") if (x := getattr(given, k)) is not None}
-    if choices.names_model_file(table | asked):
-        if given.hitting_time:
-            raise InputError("--hitting-time needs cycles, and a property has none; leave it out.")
-        return table | asked | {"constants": parameters}
-    for name in asked:
-        raise InputError(f"--{name} is for a PRISM, JANI or SBML file; leave it out.")
-    if "name" in parameters:
-        raise InputError("--set gives name a second time; give it once.")
-    return table | parameters
-
-
-def _value(problem: Problem, arguments: dict[str, Any], given: argparse.Namespace) -> Any:
-    limits = {"rtol": given.rtol, "time_budget": given.time_budget}
-    with (
-        cluster(given.scheduler, given.workers, arguments["backend"]) as client,
-        show_progress(in_logs=False, in_rounds=given.rtol is not None) as progress,
-    ):
-        return estimate(problem, **arguments, **limits, client=client, progress=progress)
-
-
-def _time(problem: Any, arguments: dict[str, Any], given: argparse.Namespace) -> Any:
-    for name in ("rtol", "time_budget", "scheduler", "workers"):
-        if getattr(given, name) is not None:
-            raise InputError(f"--hitting-time takes no --{name.replace('_', '-')}; leave it out.")
-    with show_progress(in_logs=False) as progress:
-        return hitting_time(problem, **arguments, progress=progress)
-
-
-def _parameters(settings: list[str]) -> dict[str, Any]:
-    parameters = {}
-    for setting in settings:
-        key, _, value = (part.strip() for part in setting.partition("="))
-        if not key or not value:
-            raise InputError(f"--set takes KEY=VALUE, such as --set level=6; got {setting!r}.")
-        if key in parameters:
-            raise InputError(f"--set gives {key} a second time; give it once.")
-        parameters[key] = value
-    return parameters
-
-
-def _method(method: str | None, levels: str | None, biasing: str | None) -> dict[str, Any]:
-    table = choices.as_table(method or ("FixedEffort" if levels else "Direct" if biasing else None))
-    for key, given in [("levels", levels), ("biasing", biasing)]:
-        if given is not None and key in table:
-            raise InputError(f"Both --method and --{key} give {key}; give it once.")
-    if levels is not None:
-        # A whole number is a count, but 2.5 can only be one level.
-        table["levels"] = [levels] if isinstance(notation.value(levels), float) else levels
-    if biasing is not None:
-        table["biasing"] = biasing
-    return table
-
-
-def _check_plot(path: Path) -> None:
-    _checks.one_of("The ending of --plot", path.suffix.lower(), (".pdf", ".png", ".svg"))
-    optional("matplotlib", "plot")
-
-
-def _paths(problem: Any, result: Any, arguments: dict[str, Any]) -> list[Any]:
-    """A few paths to the target, if there is one. A figure is still of use without them."""
-    if not (isinstance(result, Result) and has_levels(problem) and result.log_value > -math.inf):
-        return []
-    place = {name: arguments[name] for name in ("backend", "threads", "device")}
-    try:
-        with show_progress(in_logs=False):
-            return sample_paths(problem, _PATHS, result.method, seed=result.seed, **place)
-    except RaresimError as error:
-        print(f"The figure shows no paths: {error}", file=sys.stderr)
-        return []
-
-
-def _draw(result: Any, paths: list[Any], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    from gpu_raresim import plot
-    from gpu_raresim._studies import figures
-
-    figure = plot.overview(result, paths, figure=Figure())
-    write_atomically(path, *figures.encode(figure, path.suffix.lower()[1:]))
+        job.run(given)

@@ -1,13 +1,15 @@
 """Chooses the compiler, the threads and the size of a batch."""
 
 import os
+from collections.abc import Sequence
 
 from gpu_raresim import _checks
 from gpu_raresim._backends import host
-from gpu_raresim._backends.contract import Shape
+from gpu_raresim._backends.contract import Program, Shape
 from gpu_raresim._backends.cpu import cache, memory, native
 from gpu_raresim._backends.cpu.compilers import find_compilers, instruction_set
 from gpu_raresim._backends.cpu.population import CpuPopulation, Resources
+from gpu_raresim._backends.lowering import lower
 
 # From this capacity, threads share one replication at a time. A branching run is mostly steps far
 # below its capacity, which they cannot share, so there it takes more.
@@ -55,6 +57,12 @@ class CpuBackend:
         room = available // 2
         fitting = max(room // (stored + working), (room - self.threads * working) // stored)
         return max(1, min(wanted, each * self.threads, fitting))
+
+    def expect(self, programs: Sequence[Program]) -> None:
+        """Compile programs that are about to run, all at once."""
+        if len(programs) > 1:
+            sources = frozenset(native.parts_of(lower(program)).source for program in programs)
+            native.load_together(sources, self.compiler)
 
     def open(self, shape: Shape, replications: int) -> CpuPopulation:
         return CpuPopulation(shape, replications, self._resources)

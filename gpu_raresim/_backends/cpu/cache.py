@@ -9,7 +9,9 @@ import hashlib
 import os
 import stat
 import tempfile
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import platformdirs
@@ -19,6 +21,8 @@ from gpu_raresim._errors import BackendError
 
 _FORMAT = "cpu-v1"
 _DIGEST_BYTES = 32
+_Finish = Callable[[], ctypes.CDLL]
+_begun: ContextVar[dict[tuple[str, Compiler], _Finish]] = ContextVar("begun")
 
 
 def directory() -> Path:
@@ -52,22 +56,50 @@ def find(source: str, compiler: Compiler) -> ctypes.CDLL | None:
 
 def build(source: str, compiler: Compiler) -> ctypes.CDLL:
     """Compile and load the library, and keep it if the cache allows."""
+    if finish := _begun.get({}).pop((source, compiler), None):
+        with suppress(OSError):
+            return finish()
     folder = private_directory()
     failure = None
     for parent in [folder, None] if folder else [None]:
         try:
-            with tempfile.TemporaryDirectory(prefix="raresim-build-", dir=parent) as scratch:
-                path = compiler.build(source, Path(scratch))
-                entry = (parent or Path(scratch)) / _name(source, compiler)
-                path.write_bytes(_sealed(entry, path.read_bytes()))
-                path.chmod(0o700)
-                return ctypes.CDLL(str(path.replace(entry)))
+            with _building(source, compiler, parent) as finish:
+                return finish()
         except OSError as error:  # read-only, full, or mounted without the right to execute
             failure = error
     raise BackendError(
         f"A kernel from {compiler} cannot be stored and loaded ({failure}). "
         "Set RARESIM_CACHE to a directory where you may write and run programs."
     )
+
+
+@contextmanager
+def ahead(sources: Iterable[str], compiler: Compiler) -> Iterator[None]:
+    """Start on the libraries that the cache lacks, for `build` to finish within the block."""
+    begun: dict[tuple[str, Compiler], _Finish] = {}
+    with ExitStack() as stack:
+        stack.callback(_begun.reset, _begun.set(begun))
+        with suppress(OSError, BackendError):  # `build` meets it again, and has the remedy
+            for source in sources:
+                if not find(source, compiler):
+                    building = _building(source, compiler, private_directory())
+                    begun[source, compiler] = stack.enter_context(building)
+        yield
+
+
+@contextmanager
+def _building(source: str, compiler: Compiler, parent: Path | None) -> Iterator[_Finish]:
+    def finish() -> ctypes.CDLL:
+        path, entry = built(), (parent or Path(scratch)) / _name(source, compiler)
+        path.write_bytes(_sealed(entry, path.read_bytes()))
+        path.chmod(0o700)
+        return ctypes.CDLL(str(path.replace(entry)))
+
+    with (
+        tempfile.TemporaryDirectory(prefix="raresim-build-", dir=parent) as scratch,
+        compiler.building(source, Path(scratch)) as built,
+    ):
+        yield finish
 
 
 def _name(source: str, compiler: Compiler) -> str:

@@ -9,7 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -65,41 +65,48 @@ class Compiler:
         result = subprocess.run([*self.command, "--version"], capture_output=True, text=True)
         return result.stdout.partition("\n")[0]
 
-    def build(self, source: str, directory: Path) -> Path:
-        """Compile `source` to a shared library in `directory`, on several cores if it allows."""
+    @contextmanager
+    def building(self, source: str, directory: Path) -> Iterator[Callable[[], Path]]:
+        """Start to compile `source` in `directory`, on several cores if it allows.
+
+        The block gets a function that waits for the shared library. Its end stops the compilers.
+        """
         text, library = directory / "kernel.cpp", directory / "kernel.so"
         text.write_text(source, encoding="utf-8")
         pieces = re.search(r"^#define RS_PIECES (\d+)$", source, re.MULTILINE)
         units = min(int(pieces[1]) if pieces else 1, host.usable_cores(), _MOST_UNITS)
-        inputs = [str(text)]
+        files = {library: [str(text)]}
         if units > 1:
-            options = [*inputs, "-c", f"-DRS_UNITS={units}"]
-            objects = {directory / f"{k}.o": [*options, f"-DRS_UNIT={k}"] for k in range(units)}
-            self._make(objects, directory)
-            inputs = list(map(str, objects))
-        self._make({library: inputs}, directory)
-        return library
+            options = [str(text), "-c", f"-DRS_UNITS={units}"]
+            files = {directory / f"{k}.o": [*options, f"-DRS_UNIT={k}"] for k in range(units)}
 
-    def _make(self, files: Mapping[Path, Sequence[str]], directory: Path) -> None:
-        """Make all these files at once, each from its arguments."""
+        def finish() -> Path:
+            for file, process in running.items():
+                self._wait(file, process)
+            if units > 1:
+                with self._started(library, list(map(str, files))) as linker:
+                    self._wait(library, linker)
+            return library
+
         with ExitStack() as stack:
             running = {
-                file: stack.enter_context(self._started([*arguments, "-o", str(file)], directory))
-                for file, arguments in files.items()
+                file: stack.enter_context(self._started(file, files[file])) for file in files
             }
-            for file, process in running.items():
-                lines = _output(process).decode(errors="replace").strip().splitlines()
-                if process.returncode or not file.exists():
-                    errors = [line for line in lines if "error" in line] or lines or ["no message"]
-                    raise BackendError(f"The C++ compiler {self} failed ({errors[0][:300]}).")
+            yield finish
+
+    def _wait(self, file: Path, process: subprocess.Popen[bytes]) -> None:
+        lines = _output(process).decode(errors="replace").strip().splitlines()
+        if process.returncode or not file.exists():
+            errors = [line for line in lines if "error" in line] or lines or ["no message"]
+            raise BackendError(f"The C++ compiler {self} failed ({errors[0][:300]}).")
 
     @contextmanager
-    def _started(self, arguments: list[str], directory: Path) -> Iterator[subprocess.Popen[bytes]]:
+    def _started(self, file: Path, arguments: list[str]) -> Iterator[subprocess.Popen[bytes]]:
         # Zig keeps a cache of its own, and fails if it cannot write there.
-        private = dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(directory))
+        private = dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(file.parent))
         try:
             process = subprocess.Popen(
-                [*self.command, *self.flags, *arguments],
+                [*self.command, *self.flags, *arguments, "-o", str(file)],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,

@@ -1,6 +1,7 @@
 """The runtime and the compiled programs, as Python sees them. Twin: kernels/cpu/job.h."""
 
 import ctypes
+from contextlib import AbstractContextManager, nullcontext, suppress
 from ctypes import c_int64, c_uint64, c_void_p
 from functools import cache, lru_cache
 from typing import Any
@@ -9,7 +10,7 @@ from weakref import WeakKeyDictionary
 from gpu_raresim import _clock
 from gpu_raresim._backends.cpu import cache as disk
 from gpu_raresim._backends.cpu import parts
-from gpu_raresim._backends.cpu.compilers import REMEDY, Compiler
+from gpu_raresim._backends.cpu.compilers import REMEDY, Compiler, find_compilers
 from gpu_raresim._backends.lowering import Lowered, inline_headers
 from gpu_raresim._errors import BackendError
 
@@ -80,11 +81,27 @@ def load_runtime(compilers: tuple[Compiler, ...]) -> tuple[Compiler, ctypes.CDLL
     return compiler, runtime
 
 
+def runtime_ahead() -> AbstractContextManager[None]:
+    """A block in which `load_runtime` has less to wait for. Faults are left for that to report."""
+    with suppress(BackendError):
+        compilers, source = find_compilers(), runtime_source()
+        if not any(disk.find(source, compiler) for compiler in compilers):
+            return disk.ahead([source], compilers[0])
+    return nullcontext()
+
+
 @lru_cache(maxsize=256)
 def load_program(source: str, compiler: Compiler) -> int | None:
     """The address of a program's rs_advance. ctypes never unloads a library, so it stays valid."""
     library = _find_or_build(inline_headers(source), (compiler,))[1]
     return ctypes.cast(library.rs_advance, c_void_p).value
+
+
+@lru_cache(maxsize=256)
+def load_together(sources: frozenset[str], compiler: Compiler) -> None:
+    with disk.ahead(map(inline_headers, sources), compiler):
+        for source in sources:
+            load_program(source, compiler)
 
 
 def _find_or_build(source: str, compilers: tuple[Compiler, ...]) -> tuple[Compiler, ctypes.CDLL]:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -107,6 +108,56 @@ def test_a_cache_that_cannot_exist(compiler, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
     with pytest.raises(BackendError, match="Set RARESIM_CACHE"):
         cache.build(SOURCE, compiler)
+
+
+@pytest.fixture
+def started(monkeypatch):
+    """The processes that were started."""
+    processes, start = [], subprocess.Popen
+
+    def noting(*arguments, **options):
+        processes.append(start(*arguments, **options))
+        return processes[-1]
+
+    monkeypatch.setattr(subprocess, "Popen", noting)
+    return processes
+
+
+def test_libraries_begun_ahead_are_compiled_side_by_side_and_once(compiler, started):
+    sources = [SOURCE, SOURCE.replace("42", "43")]
+    with cache.ahead(sources, compiler):
+        assert len(started) == 2
+        assert [cache.build(source, compiler).answer() for source in sources] == [42, 43]
+    with cache.ahead(sources, compiler):
+        assert len(started) == len(list(cache.directory().iterdir())) == 2
+
+
+def test_what_was_begun_in_vain_is_stopped_and_leaves_nothing(compiler, started):
+    endless = replace(compiler, command=(sys.executable, "-c", "import time; time.sleep(600)"))
+    with pytest.raises(KeyboardInterrupt), cache.ahead([SOURCE], endless):
+        raise KeyboardInterrupt
+    assert [process.returncode for process in started] == [-signal.SIGKILL]
+    assert not list(cache.directory().iterdir())
+
+
+@pytest.mark.parametrize("command", ["false", "/missing/compiler"])
+def test_a_fault_of_a_build_begun_ahead_shows_when_it_is_needed(compiler, command):
+    broken = replace(compiler, command=(command,))
+    with cache.ahead([SOURCE], broken):
+        assert cache.build(SOURCE, compiler).answer() == 42
+        with pytest.raises(BackendError, match=command):
+            cache.build(SOURCE, broken)
+
+
+def test_the_command_line_starts_on_the_runtime_before_it_imports_scipy(compiler):
+    code = (
+        "import subprocess, sys; from gpu_raresim._cli import main;"
+        "subprocess.Popen.__init__ = lambda *_, **__: sys.exit(str('scipy' in sys.modules));"
+        "main(['run', 'ou', '--backend', 'cpu'])"
+    )
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    ended = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert ended.stderr.strip() == b"False"
 
 
 def test_processes_that_compile_at_once(compiler):

@@ -94,5 +94,6 @@ def test_the_kernels_build_for_arm(bare_path):
     cross = replace(zig, flags=(*portable, "-target", "aarch64-linux-gnu"))
     program = native.parts_of(lower(BY_NAME["branching"].program)).source
     for source in (native.runtime_source(), inline_headers(program)):
-        header = cross.build(source, bare_path).read_bytes()[:20]
+        with cross.building(source, bare_path) as built:
+            header = built().read_bytes()[:20]
         assert (header[:4], header[18]) == (b"\x7fELF", 183)  # the machine is AArch64
