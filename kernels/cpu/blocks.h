@@ -31,6 +31,7 @@ static void finish_in_blocks(Step& step, const Prepare& prepare) {
         if (step.job.branches) measure(block), worker.lap(BRANCH);
     });
     if (!step.job.branches || step.abandoned()) return;
+    step.unpack_if_outgrown(step.live);
     const u32 offspring = plan_large_branch(step, measure, [&] {
         Demand running{};
         for (u32 block = 0; block < step.blocks(); ++block)
@@ -60,6 +61,7 @@ static void large_batch_step(Step& step) {
     step.share(step.blocks(), [&](Worker& worker, u32 block) {
         step.advance(worker, block * BLOCK, step.block_size(block), records.from(block * BLOCK));
     });
+    if (!step.abandoned()) step.unpack_if_outgrown(records.columns);
     const u32 rank_bits = step.points.rank_bits;
     for (u32 k = 0; k < step.job.keys && !step.abandoned(); ++k) {
         const u32 batch_size = 1u << (rank_bits - rs_batch_bits(rank_bits, k, step.job.keys));
@@ -74,7 +76,7 @@ static void large_batch_step(Step& step) {
     finish_in_blocks(step, [&](Worker& worker, u32 block) {
         const u32 first = block * BLOCK, size = step.block_size(block),
                   *order = records.order + first;
-        gather(step.live.from(first), records.columns, step.job.live.columns, order, size);
+        gather(step.live.from(first), records.columns, step.held(), order, size);
         if (step.job.branches) gather(step.large.copies + first, records.copies, order, size);
         worker.lap(SORT);
     });

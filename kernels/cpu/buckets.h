@@ -25,6 +25,7 @@ class BucketStep {
     void run() {
         step.share(step.blocks(), [&](Worker& worker, u32 block) { split(worker, block); });
         if (step.abandoned()) return;
+        step.unpack_if_outgrown(step.live);
         rank_buckets();
         u32 offspring = step.count;
         if (job.branches)
@@ -52,7 +53,8 @@ class BucketStep {
             return worker.lap(SORT);
         }
         scatter_indices(records.codes, top, records.order, size, counters);
-        gather(step.live.from(first), records.columns, job.live.columns, records.order, size);
+        const ColumnList held = step.packing.held(step.packed_blocks[block]);
+        gather(step.live.from(first), records.columns, held, records.order, size);
         gather(large.codes + first, records.codes, records.order, size);
         worker.lap(SORT);
         if (!job.branches) return;
@@ -121,7 +123,7 @@ class BucketStep {
         if (size > LOCAL && !recodes) return settle_crowded(worker, bucket, rank, size, before);
         const Records records = size <= LOCAL ? worker.records : large.overflow.from(rank);
         for_pieces(bucket, [&](u32 first, u32 length, u32 filled) {
-            for (u32 j = 0; j < job.live.columns; ++j)
+            for (const u32 j : step.held())
                 copy(records.columns[j] + filled, step.live[j] + first, length);
             if (!recodes) copy(records.codes + filled, large.codes + first, length);
             if (job.branches) copy(records.copies + filled, large.copies + first, length);

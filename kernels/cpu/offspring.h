@@ -1,7 +1,7 @@
 // Writes the next population from chains in sorted order.
 #pragma once
 #include "branch.cuh"
-#include "cpu/scratch.h"
+#include "cpu/packing.h"
 
 // Sums over some chains of their expected copies.
 struct Demand {
@@ -33,24 +33,27 @@ OUT_OF_LINE static void cut_to_fit(u32* copies, u64* weights, u32 count, const R
     }
 }
 
-static void gather(Columns to, Columns from, u32 columns, const u32* RS_RESTRICT indices,
+static void gather(Columns to, Columns from, ColumnList columns, const u32* RS_RESTRICT indices,
                    u32 count) {
-    for (u32 j = 0; j < columns; ++j) gather(to[j], from[j], indices, count);
+    for (const u32 j : columns) gather(to[j], from[j], indices, count);
 }
 
 // Lists the parent of each offspring, and then copies one column at a time, which stays in cache.
 struct Brood {
     const Job& job;
+    const Packing& packing;
+    bool packed;  // the records and the offspring; parked chains never are
     const Records& records;
     u32 *parents, *parking;
     Columns live, parked;
-    u64 first;     // the row of parents[0]
-    u32 previous;  // the parent of the row before it
+    u64 first = 0;     // the row of parents[0]
+    u32 previous = 0;  // the parent of the row before it
 
     // Write the offspring up to row `end`.
     OUT_OF_LINE void bear(u64 end) {
         const u64 count = end - first;
-        for (i64 j = 0; j < (i64)job.live.columns && count; ++j) {
+        if (!count) return;
+        for (const u32 j : packing.held(packed)) {
             u64* RS_RESTRICT to = live[j] + first;
             if (j != job.clone_column) {
                 gather(to, records.columns[j], parents, count);
@@ -60,8 +63,7 @@ struct Brood {
             to[0] = from[0] == previous;
             for (u64 i = 1; i < count; ++i) to[i] = from[i] == from[i - 1];
         }
-        if (count) previous = parents[count - 1];
-        first = end;
+        previous = parents[count - 1], first = end;
     }
 
     // Branch up to LOCAL chains, and return the running sum of the copies.
@@ -104,23 +106,23 @@ struct Brood {
             }
         }
         bear(row_of(running));
-        if (parks) gather(parked, records.columns, job.live.columns, parking, parks);
+        if (parks) gather(parked, records.columns, packing.held(packed), parking, parks);
+        if (parks && packed) packing.unpack(parked, parked, parks);
         parked = parked.from(parks);
         return running - offset;
     }
 };
 
 // Branch `count` records in their order. `before` sums the copies of the chains that sort before
-// them. `parked` starts at the first free row.
-void branch(const Job& job, Worker& worker, const Records& records, u32 count, const RsBranch& plan,
-            u64 before, Columns live, Columns parked);
+// them. The brood's `parked` starts at the first free row.
+void branch(Brood brood, u32 count, const RsBranch& plan, u64 before);
 
 #if RS_BUILDS(1)
-void branch(const Job& job, Worker& worker, const Records& records, u32 count, const RsBranch& plan,
-            u64 before, Columns live, Columns parked) {
-    Brood brood{job, records, worker.parents, worker.parking, live, parked, rs_bound(before, plan), ~0u};
+void branch(Brood brood, u32 count, const RsBranch& plan, u64 before) {
+    brood.first = rs_bound(before, plan), brood.previous = ~0u;
     for (u64 done = 0; done < count; done += LOCAL) {
-        const u32 *const next = records.order + done, *const end = next + least<u64>(LOCAL, count - done);
+        const u32* const next = brood.records.order + done;
+        const u32* const end = next + least<u64>(LOCAL, count - done);
         before = plan.mode == RS_BRANCH_HELD ? brood.branch<RS_BRANCH_HELD>(next, end, before, plan)
                                              : brood.branch<RS_BRANCH_FREE>(next, end, before, plan);
     }

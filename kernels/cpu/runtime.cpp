@@ -33,6 +33,7 @@ static void report_fault(const Step& step, u64 number) {
 static void run_replication(Step& step, u64 replication) {
     const Job& job = step.job;
     step.select(replication);
+    if (step.count && !step.packing.has_begun()) step.packing.begin(job, job.live.of(replication));
     step.leader->lap(STAGES);
     u64 steps = 0;
     for (u64 number = job.first; number < job.last && step.count && !stopped(job); ++number) {
@@ -52,6 +53,8 @@ static void run_replication(Step& step, u64 replication) {
             shared_step(step);
         if (step.failed_rank != NO_FAULT) return report_fault(step, number);
     }
+    const Columns chains = job.live.of(replication);
+    if (step.packed && !stopped(job)) step.packing.unpack(chains, chains, step.count);
     job.live.counts[replication] = step.count, job.steps[replication] = steps;
 }
 

@@ -66,7 +66,7 @@ struct Counters {
 struct Worker {
     Records records;
     Counters counters;
-    Columns probe;
+    Columns tile;  // a chunk of chains
     double* uniforms;
     u64 *keys, *ranks, *carried;
     u64* shared;  // as in Chunk, for a step that only this thread is at
@@ -77,7 +77,7 @@ struct Worker {
     Worker(Arena& arena, const Job& job)
         : records(take_records(arena, job, least<u64>(job.capacity, LOCAL))),
           counters{arena.take<u16>((1 << DIGIT_BITS) + 4), arena.take<u32>((1 << DIGIT_BITS) + 2)},
-          probe{arena.take<u64>(job.live.columns * LANES), LANES},
+          tile{arena.take<u64>(job.live.columns * (CHUNK + 8)), CHUNK + 8},
           uniforms(arena.take<double>(job.uniforms * CHUNK)),
           keys(arena.take<u64>(job.keys * CHUNK)),
           ranks(arena.take<u64>(CHUNK)),

@@ -28,6 +28,7 @@ static void small_step(Step& step) {
     records.columns = step.live;  // in place, so that the stores find their lines in the cache
     const u32 count = step.count;
     if (!step.advance(worker, 0, count, records)) return;
+    step.packed = step.packed_blocks[0];
     if (!job.branches && !job.keys) return;
     if (job.branches) {
         Demand demand = demand_of(records.copies, count);

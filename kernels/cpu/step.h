@@ -34,6 +34,8 @@ struct Step {
     Points points;
     Coder coder;
     LargeScratch large;
+    Packing packing;
+    bool* packed_blocks;  // which of them have advanced and are packed
     u64* shared;  // as in Chunk
 
     Team* team;
@@ -43,6 +45,7 @@ struct Step {
     u64 replication;
     Columns live;
     u32 count, failed_rank;
+    bool was_packed, packed;  // the chains before the step, and those that have advanced
     RsBranch plan;
     Columns parked;  // from the first row that this step may write
 
@@ -51,20 +54,24 @@ struct Step {
           points(arena, job),
           coder(job),
           large(arena, job),
+          packing(arena, job),
+          packed_blocks(arena.take<bool>(ceil_div(job.capacity, BLOCK))),
           shared(arena.take<u64>(3 + job.param_count)) {}
 
     void select(u64 new_replication) {
         replication = new_replication, count = job.live.counts[replication];
-        shared[1] = job.streams[replication];
+        shared[1] = job.streams[replication], packed = false;
         for (u64 j = 0; j < job.param_count; ++j)
             shared[3 + j] = rs_bits(job.params[replication * job.param_count + j]);
     }
 
     void begin(u64 number) {
         live = job.live.of(replication), failed_rank = NO_FAULT;
+        if (packing.is_outgrown) packing.widen();
+        was_packed = packed, packed = packing.pays;
         shared[0] = number, shared[2] = rs_bits(job.scales[replication]);
         // The spare lanes of the last vector get a real chain, as a rule may be slow on nonsense.
-        for (u32 j = 0; j < job.live.columns; ++j) {
+        for (const u32 j : packing.held(was_packed)) {
             u64* const end = live[j] + count;
             const u64 last = end[-1];
             for (u32 i = 0; i < LANES; ++i) end[i] = last;
@@ -76,6 +83,7 @@ struct Step {
         if (job.keys && count > CHUNK) probe();
     }
 
+    ColumnList held() const { return packing.held(packed); }
     u32 blocks() const { return ceil_div(count, BLOCK); }
     u32 block_size(u32 block) const { return least(BLOCK, count - block * BLOCK); }
     bool abandoned() const { return failed_rank != NO_FAULT || stopped(job); }
@@ -109,15 +117,26 @@ struct Step {
 
     // Advance `size` live chains from rank `first` into `to`. False if the step is abandoned.
     OUT_OF_LINE bool advance(Worker& worker, u32 first, u32 size, const Records& to) {
+        bool& packs = packed_blocks[first / BLOCK] = packed;
         for (u64 done = 0; done < size; done += CHUNK) {
             const u32 rank = first + done, real = least<u32>(CHUNK, size - done);
             const u64 padded = ceil_div(real, LANES) * LANES;
             if (stopped(job) || __atomic_load_n(&failed_rank, __ATOMIC_RELAXED) < rank)
                 return false;
             points.fill(worker.uniforms, rank, padded);
-            const u32 sound = advance_chunk(worker, live.from(rank), to.columns.from(done),
-                                            to.copies + done, shared, rank, real);
-            if (sound < real) return lower_to(failed_rank, rank + sound), false;
+            const Columns rows = live.from(rank), out = to.columns.from(done), tile = worker.tile;
+            if (was_packed) packing.unpack(tile, rows, padded);
+            const Columns before = was_packed ? tile : rows;
+            const u32 sound = advance_chunk(worker, before, packs ? tile : out, to.copies + done,
+                                            shared, rank, real);
+            if (sound < real) {
+                for (const u32 j : packing.held(false)) rows[j][sound] = before[j][sound];
+                return lower_to(failed_rank, rank + sound), false;
+            }
+            if (packs && !(packs = packing.pack(out, tile, padded))) {
+                packing.unpack(to.columns, to.columns, done);
+                for (const u32 j : packing.held(false)) copy(out[j], tile[j], padded);
+            }
             worker.lap(ADVANCE);
             if (!job.keys) continue;
             if (count <= CHUNK) {
@@ -129,6 +148,16 @@ struct Step {
             worker.lap(SORT);
         }
         return true;
+    }
+
+    // Once all blocks have advanced into `chains`: if one could not be packed, none stays so.
+    void unpack_if_outgrown(Columns chains) {
+        if (!packed || !packing.is_outgrown) return;
+        for (u32 block = 0; block < blocks() && !stopped(job); ++block) {
+            const Columns rows = chains.from(block * BLOCK);
+            if (packed_blocks[block]) packing.unpack(rows, rows, block_size(block));
+        }
+        packed = false;
     }
 
     // Decide how to branch, given the demand of all chains. True if copies must be cut to fit.
@@ -166,10 +195,12 @@ struct Step {
         if (job.branches) {
             worker.lap(SORT);
             if (!records.order) count_up(records.order = worker.records.order, size);
-            branch(job, worker, records, size, plan, before.total, to, parked.from(before.parks));
+            const Columns free = parked.from(before.parks);
+            branch({job, packing, packed, records, worker.parents, worker.parking, to, free}, size,
+                   plan, before.total);
             return worker.lap(BRANCH);
         }
-        for (u32 j = 0; j < job.live.columns; ++j) {
+        for (const u32 j : held()) {
             if (records.order)
                 gather(to[j] + rank, records.columns[j], records.order, size);
             else
@@ -195,11 +226,11 @@ struct Step {
         for (u32 i = 0; i < LANES; ++i) {
             const u32 rank = rs_sample_rank(i, count);
             places[i] = i, worker.ranks[i] = rank;
-            for (u32 j = 0; j < job.live.columns; ++j) worker.probe[j][i] = live[j][rank];
+            for (const u32 j : packing.held(was_packed)) worker.tile[j][i] = live[j][rank];
         }
+        if (was_packed) packing.unpack(worker.tile, worker.tile, LANES);
         points.pick(worker.uniforms, worker.ranks);
-        call_rule(worker, worker.probe, worker.records.columns, worker.records.copies, shared,
-                  LANES);
+        call_rule(worker, worker.tile, worker.tile, worker.records.copies, shared, LANES);
         coder.fit(worker.keys, places, points.rank_bits);
     }
 };

@@ -118,7 +118,7 @@ class Window {
             going[goes] = parking[stays] = i;
             goes += copies[i] == RS_ONE_COPY, stays += copies[i] == RS_PARK;
         }
-        if (stays) gather(step.spare().from(parks), tile, job.live.columns, parking, stays);
+        if (stays) gather(step.spare().from(parks), tile, step.held(), parking, stays);
         for (; stays; --stays) notes.codes[parks++] = k;
         for (u32 j = 0; j < job.live.columns; ++j) {
             u64* const column = tile[j];
@@ -133,7 +133,7 @@ class Window {
     void park(Worker& worker) {
         i64& count = job.parked.counts[step.replication];
         sort_indices(notes.codes, STEP_BITS, notes.order, notes.spare, parks, worker.counters);
-        gather(job.parked.of(step.replication).from(count), step.spare(), job.live.columns,
+        gather(job.parked.of(step.replication).from(count), step.spare(), step.held(),
                notes.order, parks);
         count += parks;
         job.live.release(step.spare(), 0), job.live.release(step.live, step.count + LANES);

@@ -40,10 +40,11 @@ def kernels(tmp_path_factory):
     return build(graphs, tmp_path_factory.mktemp("graph"))
 
 
-def test_one_kernel_serves_other_constants(kernels):
+@pytest.mark.parametrize("size", [60, 5000])
+def test_one_kernel_serves_other_constants(kernels, size):
     x, i = np.array([0.3, 2.0]), np.array([59, -2])
-    table = np.linspace(0.0, 2.5, 60)
-    *got, failed = kernels["swept"](x, i, graph=swept(0.0, 2.5, 60))
+    table = np.linspace(0.0, 2.5, size)
+    *got, failed = kernels["swept"](x, i, graph=swept(0.0, 2.5, size))
     assert np.array_equal(got, [[2.5, 2.5], table[i], np.searchsorted(table, x), [0, 0]])
     assert not failed.any()
 

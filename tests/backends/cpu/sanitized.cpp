@@ -21,6 +21,7 @@ struct Case {
     bool held, fails;
 };
 
+constexpr u32 MOST_COLUMNS = 7;
 static Case current;
 
 static double key_of(double u, u32 k) {
@@ -35,8 +36,10 @@ static u32 advance(const u64*, const Chunk* chunk) {
     u32 any_failed = 0;
     for (u64 i = 0; i < chunk->count; ++i) {
         const double u = chunk->uniforms[i], v = chunk->uniforms[CHUNK + i];
+        // A wide state has small integers, to be packed. In a few chains they outgrow their bits.
+        const u64 mask = current.columns < MOST_COLUMNS ? ~0ull : u > 0.9999 ? 1023 : 3;
         for (u32 j = 1; j < current.columns; ++j)
-            chunk->after[j][i] = chunk->before[j][i] * 31 + chunk->before[0][i] + chunk->ranks[i];
+            chunk->after[j][i] = (chunk->before[j][i] * 31 + chunk->before[0][i] + chunk->ranks[i]) & mask;
         chunk->after[0][i] = rs_bits(current.columns == 1 ? key_of(u, 0) : u);
         for (u32 k = 0; k < current.keys; ++k)
             chunk->keys[k * CHUNK + i] = rs_bits(key_of(k % 2 ? v : u, k));
@@ -75,7 +78,7 @@ static u64 run(u32 count, u64 threads, u32 draw) {
     static u64 generators[32 * 2 * 32];
     for (u32 i = 0; i < 32 * 2 * 32; ++i)
         generators[i] = draw == RS_DRAW_JITTER && !current.keys ? 0 : rs_philox(1, 0, 0, i).first;
-    u64 *slots[6], streams[2] = {1, 2}, start[3] = {};
+    u64 *slots[6], streams[2] = {1, 2}, start[MOST_COLUMNS] = {};
     for (u64*& slot : slots) slot = (u64*)malloc(8 * stride * current.columns);
     i64 counts[4] = {count, count / 100}, steps[2], capped[2] = {};
     double scales[2] = {};
@@ -130,6 +133,8 @@ int main(int argc, char** argv) {
         {2, 0, RS_ORDER_LEXICOGRAPHIC, 0, SMOOTH, 0, false, false},
         {2, 8, RS_ORDER_BATCH, 0, WHOLE, 0, false, false},
         {2, 0, RS_ORDER_LEXICOGRAPHIC, 1, SMOOTH, 0, false, false},
+        {MOST_COLUMNS, 0, RS_ORDER_LEXICOGRAPHIC, 1, SMOOTH, 1, false, false},
+        {MOST_COLUMNS, 1, RS_ORDER_LEXICOGRAPHIC, 1, SMOOTH, 1, false, false},
     };
     const u32 draws[] = {RS_DRAW_MATRIX,   RS_DRAW_ADDITIVE | RS_DRAW_BAKER,
                          RS_DRAW_JITTER,   RS_DRAW_NESTED,

@@ -13,7 +13,7 @@ DRIVER = Path(__file__).with_name("sanitized.cpp")
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
 @pytest.mark.parametrize(
-    ("checks", "gap", "runs"), [("address,undefined", 1, 96), ("thread", 2, 48)]
+    ("checks", "gap", "runs"), [("address,undefined", 1, 112), ("thread", 2, 56)]
 )
 @pytest.mark.slow
 def test_runtime_is_clean(checks, gap, runs, tmp_path):
