@@ -29,10 +29,14 @@ RS_FN double rs_ndtri(double u) {
     return rs_copysign(size, u - mirrored);
 }
 
-// The same for u in [2^-54, 1), as the engine's uniforms are: a lower degree will do.
-RS_FN double rs_ndtri_of_uniform(double u) {
+// The same for u in [2^-54, 1), as the engine's uniforms are: a lower degree will do. It comes in
+// halves, of which the first gives v.
+RS_FN double rs_ndtri_depth(double u) {
     const i64 side = rs_bits(u) - rs_bits(0.5);
-    const double v = -rs_log_of(rs_split_normal(rs_select(side < 0, u, 1 - u), -1.0));
+    return -rs_log_of(rs_split_normal(rs_select(side < 0, u, 1 - u), -1.0));
+}
+
+RS_FN double rs_ndtri_at_depth(double u, double v) {
     const double above = rs_polynomial(
         v, 1.2533141373155001, 5.94016941503008, 11.371378661253187, 11.392730381456715,
         6.500806484819634, 2.1689187689395926, 0.4217919601660232, 0.046722973598876914,
@@ -43,8 +47,10 @@ RS_FN double rs_ndtri_of_uniform(double u) {
         3.442663714923164, 0.8245498543183013, 0.11605490909256157, 0.00925869017226881,
         0.0003960601497296554, 8.340878769689764e-06, 7.496267016974e-08, 2.163573885977835e-10,
         8.428969018354995e-14);
-    return rs_copysign(v * above / below, rs_from_bits(side));
+    return rs_copysign(v * above / below, rs_from_bits(rs_bits(u) - rs_bits(0.5)));
 }
+
+RS_FN double rs_ndtri_of_uniform(double u) { return rs_ndtri_at_depth(u, rs_ndtri_depth(u)); }
 
 RS_FN double rs_sin(double x) { return RS_LIBM(sin)(x); }
 RS_FN double rs_cos(double x) { return RS_LIBM(cos)(x); }

@@ -146,6 +146,8 @@ SCALAR_CALLS = {
 }
 # Those of them that kernels/cpu/rows.h has for a whole row of chains.
 ROW_CALLS = ("rs_poisson(", "rs_binomial(", "rs_sin(", "rs_cos(", "rs_bisect(")
+# It has this too, which does vectorise. That pays only outside the loop over a vector's entries.
+LONE_ROW_CALLS = ("rs_ndtri_of_uniform(",)
 # Those that expand to many instructions, and about how many.
 _LONG_CALLS = {
     **dict.fromkeys(ROW_CALLS, 120),

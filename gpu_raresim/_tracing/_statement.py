@@ -8,6 +8,7 @@ import numpy as np
 from gpu_raresim._tracing._operations import (
     C_TYPES,
     FROM_WORD,
+    LONE_ROW_CALLS,
     ROW_CALLS,
     SCALAR_CALLS,
     TO_WORD,
@@ -57,17 +58,18 @@ class Statement(NamedTuple):
 
     @property
     def is_scalar(self) -> bool:
-        """Whether a processor computes it for one chain at a time.
+        """Whether it stays out of a processor's vector loops, mostly to go one chain at a time.
 
         A look-up is such: a vector's gather is no quicker, and stalls all that depends on it.
         """
         looks_up = bool(self.arguments) and "data[" in self.expression  # a constant has none
-        return looks_up or self.expression.startswith(SCALAR_CALLS[kind_of(self.dtype)])
+        is_call = self.expression.startswith(SCALAR_CALLS[kind_of(self.dtype)])
+        return looks_up or is_call or self.takes_rows
 
     @property
     def takes_rows(self) -> bool:
-        """Whether it is such a call, but has a twin for a whole row of chains."""
-        return self.expression.startswith(ROW_CALLS)
+        """Whether it is a call that has a twin for a whole row of chains."""
+        return self.expression.startswith(ROW_CALLS if self.size else ROW_CALLS + LONE_ROW_CALLS)
 
     @property
     def cost(self) -> int:

@@ -12,6 +12,12 @@ typedef const double* RS_RESTRICT Given;
 
 RS_FN i64 one_if(RsBool condition) { return rs_select(condition, 1LL, 0LL); }
 
+// In short loops the coefficients stay in registers, and one chain's work overlaps the next one's.
+RS_OUTLINED void rs_ndtri_of_uniform_row(u64 size, double* RS_RESTRICT scores, Given u) {
+    EACH_ALONE(i, size) scores[i] = rs_ndtri_depth(u[i]);
+    EACH_ALONE(i, size) scores[i] = rs_ndtri_at_depth(u[i], scores[i]);
+}
+
 // The law of each chain, as rs_count_quantile takes it apart.
 struct PoissonRow {
     Given means;
@@ -91,8 +97,8 @@ RS_FN void count_quantiles(u64 size, i64* RS_RESTRICT results, Given u, Laws law
     }
     if (any_small) count_up(size, found, u, laws);
     if (any_large) {
-        alignas(64) double scores[RS_WIDTH];  // two short loops overlap better than a long one
-        EACH_ALONE(i, size) scores[i] = rs_ndtri_of_uniform(u[i]);
+        alignas(64) double scores[RS_WIDTH];
+        rs_ndtri_of_uniform_row(size, scores, u);
         EACH_ALONE(i, size) {
             const RsGuess guess = rs_count_guess(laws.mean(i), laws.p(i), scores[i]);
             found[i] = rs_select(RsBool(found[i] == TO_GUESS) & guess.settled, guess.count, found[i]);

@@ -5,6 +5,14 @@
 // Up to here, comparing all pairs beats clearing and summing a table of counters.
 constexpr u32 FEW = 24;
 
+// On Intel's processors, stores that miss the first cache wait for each other, and prefetches do
+// not. On AMD's, prefetching them only takes time.
+#ifdef RS_AMD
+constexpr bool STORES_WAIT = false;
+#else
+constexpr bool STORES_WAIT = true;
+#endif
+
 // One pass should not spend more on its counters than on its chains.
 RS_FN u32 widest_digit(u32 count) { return rs_clamp(rs_bit_length(count - 1) + 2, 8, DIGIT_BITS); }
 
@@ -13,6 +21,11 @@ struct Digit {
 
     u32 of(u32 code) const { return code >> shift & ((1u << bits) - 1); }
 };
+
+template <class Counter>
+RS_FN void clear_counters(Counter* counters, u32 bits) {
+    __builtin_memset(counters, 0, (sizeof(Counter) << bits) + 8);
+}
 
 // Replace each of 2^bits counters by the sum of those before it. One multiplication sums all the
 // counters in a word. A total of exactly 2^16 wraps, but that spoils only digits that do not occur.
@@ -37,7 +50,7 @@ static void sum_counters(Counter* counters, u32 bits) {
 template <class Counter>
 OUT_OF_LINE static void count_digits(const u32* RS_RESTRICT codes, u64 count, Digit digit,
                                      Counter* RS_RESTRICT counters) {
-    __builtin_memset(counters, 0, (sizeof(Counter) << digit.bits) + 8);
+    clear_counters(counters, digit.bits);
     if (digit.shift) {
         UNROLLED
         for (u64 i = 0; i < count; ++i) ++counters[digit.of(codes[i])];
@@ -54,8 +67,7 @@ RS_FN void scatter(const u32* RS_RESTRICT codes, Digit digit, Item* RS_RESTRICT 
                    Counter* RS_RESTRICT counters, const Make& item) {
     constexpr u64 AHEAD = 16, CACHED = (1 << 15) / sizeof(Item);
     u64 i = 0;
-    // Stores that miss the first cache wait for each other; prefetches do not.
-    if (count > CACHED && digit.bits > BUCKET_BITS) {
+    if (STORES_WAIT && count > CACHED && digit.bits > BUCKET_BITS) {
         UNROLLED
         for (; i < count - AHEAD; ++i) {
             __builtin_prefetch(to + counters[digit.of(codes[i + AHEAD])], 1);
@@ -191,7 +203,16 @@ OUT_OF_LINE static void sort_words(const u32* RS_RESTRICT codes, u32 bits,
                                    const u64* RS_RESTRICT from, u64* RS_RESTRICT to, u64 count,
                                    u16* RS_RESTRICT counters) {
     const Digit digit{0, bits};
-    count_digits(codes, count, digit, counters);
+    clear_counters(counters, bits);
+    // Counting leaves the memory idle, so it fetches in order the lines that will be hit at random.
+    u64 i = 0;
+    for (; i + 8 <= count; i += 8) {
+        __builtin_prefetch(to + i, 1);
+        UNROLLED_FULLY
+        for (u64 j = 0; j < 8; ++j) ++counters[digit.of(codes[i + j])];
+    }
+    for (; i < count; ++i) ++counters[digit.of(codes[i])];
+    sum_counters(counters, bits);
     scatter(codes, digit, to, count, counters, [from](u64 i) { return from[i]; });
 }
 

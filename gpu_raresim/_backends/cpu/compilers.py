@@ -185,6 +185,7 @@ def _flags(is_zig: bool) -> tuple[str, ...]:
         level = isa if isa == "native" else _X86_LEVELS[isa][0]
         flags += [f"-march={level.replace('-', '_') if is_zig else level}"]
         flags += ["-mprefer-vector-width=512"]
+        flags += ["-DRS_AMD"] if "AuthenticAMD" in _processor() else []
     elif isa == "native":
         flags += ["-mcpu=native"]
     if is_zig:
