@@ -8,11 +8,7 @@
 
 EXPORT void rs_fill(const Bank* bank, const u64* chain) {
     for (u64 r = 0; r < bank->replications; ++r)
-        for (u32 j = 0; j < bank->columns; ++j) {
-            u64* const column = bank->of(r)[j];
-            const u64 word = chain[j], count = bank->counts[r];
-            for (u64 i = 0; i < count; ++i) column[i] = word;
-        }
+        for (u32 j = 0; j < bank->columns; ++j) fill(bank->of(r)[j], chain[j], bank->counts[r]);
 }
 
 // `host` is [column][total], with one replication after another.

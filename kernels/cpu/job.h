@@ -43,6 +43,7 @@ struct Job {
     u64 in_tiles;  // there are no keys, the points are independent, and no chain splits
     i64 clone_column;
 
+    u64* start;  // if not null, the live chains are yet to be filled with this one
     const u64* streams;
     const double* params;
     double* scales;
@@ -77,6 +78,10 @@ RS_FN u64 ceil_div(u64 a, u64 b) { return (a + b - 1) / b; }
 template <class T>
 RS_FN void copy(T* to, const T* from, u64 count) {
     __builtin_memcpy(to, from, count * sizeof(T));
+}
+
+OUT_OF_LINE static void fill(u64* column, u64 word, u64 count) {
+    for (u64 i = 0; i < count; ++i) column[i] = word;
 }
 
 // Scalar loads, as vector gathers are at best no quicker, and on many processors half as quick.

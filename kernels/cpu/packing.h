@@ -47,6 +47,15 @@ class Packing {
     // The columns that hold chains, which are all that must be moved.
     ColumnList held(bool packed) const { return packed ? homes : all; }
 
+    // The word in column `home` of the chain that it began with.
+    u64 word(u32 home, const u64* chain) const {
+        if (fields[home].bits == 64) return chain[home];
+        u64 word = 0;
+        for (u32 j = home; j < columns && (fields[j].home == home || fields[j].bits == 64); ++j)
+            if (fields[j].home == home) word |= (chain[j] + fields[j].bias()) << fields[j].shift;
+        return word;
+    }
+
     // Pack whole vectors of chains. False if one does not fit, and then `to` is spoiled.
     bool pack(Columns to, Columns from, u64 count);
 

@@ -33,7 +33,6 @@ static void report_fault(const Step& step, u64 number) {
 static void run_replication(Step& step, u64 replication) {
     const Job& job = step.job;
     step.select(replication);
-    if (step.count && !step.packing.has_begun()) step.packing.begin(job, job.live.of(replication));
     step.leader->lap(STAGES);
     u64 steps = 0;
     for (u64 number = job.first; number < job.last && step.count && !stopped(job); ++number) {

@@ -60,9 +60,18 @@ struct Step {
 
     void select(u64 new_replication) {
         replication = new_replication, count = job.live.counts[replication];
-        shared[1] = job.streams[replication], packed = false;
+        shared[1] = job.streams[replication];
         for (u64 j = 0; j < job.param_count; ++j)
             shared[3 + j] = rs_bits(job.params[replication * job.param_count + j]);
+        packed = false;
+        if (!count) return;
+        const Columns chains = job.live.of(replication);
+        if (!packing.has_begun()) packing.begin(job, job.start ? Columns{job.start, 1} : chains);
+        if (packing.is_outgrown) packing.widen();
+        if (!job.start) return;
+        packed = packing.pays;
+        for (const u32 j : held())
+            fill(chains[j], packed ? packing.word(j, job.start) : job.start[j], count);
     }
 
     void begin(u64 number) {

@@ -14,7 +14,9 @@ from gpu_raresim._backends.lowering import lower
 # From this capacity, threads share one replication at a time. A branching run is mostly steps far
 # below its capacity, which they cannot share, so there it takes more.
 _SHARED_CAPACITY = {False: 2**20, True: 2**23}
-_BATCH_BYTES_PER_THREAD = 2**26  # of address space; the chains themselves take a fraction
+# Fresh memory is slow, so batches are small. Where chains branch, they take a fraction of theirs,
+# and replications differ in length, which more of them even out.
+_BATCH_BYTES_PER_THREAD = {False: 2**22, True: 2**26}
 
 
 class CpuBackend:
@@ -53,7 +55,7 @@ class CpuBackend:
             return 0
         if shape.capacity >= _SHARED_CAPACITY[shape.branches]:
             return 1
-        each = max(2, _BATCH_BYTES_PER_THREAD // stored)
+        each = max(2, _BATCH_BYTES_PER_THREAD[shape.branches] // stored)
         room = available // 2
         fitting = max(room // (stored + working), (room - self.threads * working) // stored)
         return max(1, min(wanted, each * self.threads, fitting))

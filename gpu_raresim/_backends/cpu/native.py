@@ -36,7 +36,7 @@ class Job(ctypes.Structure):
         *_fields(c_uint64, "uniforms param_count keys branches draw order uses_rank column_is_key"),
         *_fields(c_uint64, "in_tiles"),
         *_fields(c_int64, "clone_column"),
-        *_fields(c_void_p, "streams params scales steps capped"),
+        *_fields(c_void_p, "start streams params scales steps capped"),
         *_fields(c_uint64, "first last hold workers leaders"),
         *_fields(c_void_p, "spares scratch ticks"),
         *_fields(c_uint64, "taken finished stop faulty"),

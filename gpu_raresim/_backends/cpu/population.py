@@ -84,6 +84,7 @@ class CpuPopulation:
         slot_bytes = 8 * shape.columns * stride
         self._store = resources.stores.take(slots * slot_bytes, self._huge_pages)
         self._scratch = np.empty(0, np.uint64)
+        self._start: Words | None = None  # the chain of a fill that is still to be done
         addresses = self._store.ctypes.data + np.arange(slots, dtype=np.uint64) * slot_bytes
         self._spares, chains = addresses[: self._leaders], addresses[self._leaders :]
         self._live = _Bank(chains[:replications], shape.columns, stride)
@@ -100,7 +101,12 @@ class CpuPopulation:
     def fill(self, words: Words, count: int) -> None:
         chain = _copied(words, np.uint64, self._shape.columns)
         self._restart(np.asarray(count))
-        self._runtime.rs_fill(self._live.native, chain.ctypes.data)
+        self._start = chain  # a run fills each replication in the thread and cache that need it
+
+    def _finish_fill(self) -> None:
+        if self._start is not None:
+            self._runtime.rs_fill(self._live.native, self._start.ctypes.data)
+            self._start = None
 
     def load(self, words: Words, counts: Counts) -> None:
         words = np.ascontiguousarray(words, np.uint64)
@@ -111,13 +117,14 @@ class CpuPopulation:
     def _restart(self, counts: Counts) -> None:
         _require(len(self._store), "a population that is not closed")
         _require(np.all((counts >= 0) & (counts <= self._shape.capacity)), "counts that fit")
-        self._live.counts[:] = counts
+        self._live.counts[:], self._start = counts, None
         self.drop_parked()
 
     def drop_parked(self) -> None:
         self._parked.counts[:] = 0
 
     def recall(self) -> None:
+        self._start = None
         self._runtime.rs_recall(self._live.native, self._parked.native)
 
     def cull(self, column: int, rank: int) -> Floats:
@@ -127,7 +134,7 @@ class CpuPopulation:
     def draw(self, picks: Picks) -> Counts:
         room = np.where(self._parked.counts > 0, self._shape.capacity, 0)
         _require(np.all((picks.counts >= 0) & (picks.counts <= room)), "picks that fit")
-        self._live.counts[:] = picks.counts
+        self._live.counts[:], self._start = picks.counts, None
         return selection.draw(self._rows(self._parked), self._rows(self._live), picks)
 
     def _rows(self, bank: _Bank) -> selection.Rows:
@@ -144,6 +151,7 @@ class CpuPopulation:
         self._store = self._scratch = np.empty(0, np.uint64)
 
     def read(self, parked: bool, limit: int | None = None) -> tuple[Words, Counts]:
+        self._finish_fill()
         bank = self._parked if parked else self._live
         gaps = np.maximum(-(-bank.counts // (limit or self._shape.capacity)), 1)
         counts = -(-bank.counts // gaps)
@@ -152,6 +160,7 @@ class CpuPopulation:
         return words, counts
 
     def moments(self, column: int, parked: bool, wide: bool) -> Moments:
+        self._finish_fill()
         bank = self._parked if parked else self._live
         moments = np.empty((3, len(bank.counts)))
         column = range(self._shape.columns)[column]
@@ -180,6 +189,8 @@ class CpuPopulation:
             "capped": capped,
             "spares": self._spares,
         }
+        if self._start is not None:
+            arrays["start"], self._start = self._start, None
         if self.stage_ticks is not None:
             arrays["ticks"] = self.stage_ticks
         job = native.Job(

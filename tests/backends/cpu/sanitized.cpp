@@ -96,7 +96,10 @@ static u64 run(u32 count, u64 threads, u32 draw) {
     job.workers = threads, job.leaders = least<u64>(threads, 2);
     job.scratch = (char*)aligned_alloc(128, ceil_div(rs_scratch_bytes(&job), 128) * 128);
 
-    rs_fill(&job.live, start);
+    if (threads == 1)
+        rs_fill(&job.live, start);
+    else
+        job.start = start;
     rs_begin(&job);
     Thread team[3];
     const auto work = [](void* thread) -> void* {

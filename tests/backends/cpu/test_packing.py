@@ -86,6 +86,20 @@ def test_one_block_outgrows_its_bits_and_the_others_do_not(kind, count, rank):
     assert_same(kind, (count,), rank, 1, 1000, NEVER)
 
 
+@pytest.mark.parametrize("start", [-3, 2**20, 2**50])
+def test_a_run_fills_each_replication_with_the_packed_start(start):
+    """The last step outgrows the bits, so the next replication starts with other ones."""
+    chain = np.array([0, start, 0, *range(len(SMALL))]).astype(np.uint64)
+    params, found = np.tile([5, 2, 2.0**24, NEVER], (3, 1)), []
+    run = Run(np.arange(3, dtype=np.uint64), params, 0, 3, np.zeros(3))
+    for backend in (NumpyBackend(), CpuBackend(1)):
+        with closing(backend.open(Shape(len(COLUMNS), 900, True), 3)) as population:
+            population.fill(chain, 400)
+            population.run(program("sorted and branching"), run)
+            found.append(np.hstack([population.read(parked)[0] for parked in (False, True)]))
+    np.testing.assert_array_equal(*found)
+
+
 @pytest.mark.parametrize(("count", "rank"), [(900, 300), (70_001, 40_000)])
 def test_a_packed_chain_that_fails_is_reported_whole(count, rank):
     run = Run(np.zeros(1, np.uint64), np.array([[rank, NEVER, 0, 2.0]]), 0, 2, np.zeros(1))
