@@ -12,7 +12,7 @@ typedef const double* RS_RESTRICT Given;
 
 RS_FN i64 one_if(RsBool condition) { return rs_select(condition, 1LL, 0LL); }
 
-// In short loops the coefficients stay in registers, and one chain's work overlaps the next one's.
+// In two short loops, the work on one vector overlaps that on the next.
 RS_OUTLINED void rs_ndtri_of_uniform_row(u64 size, double* RS_RESTRICT scores, Given u) {
     EACH_ALONE(i, size) scores[i] = rs_ndtri_depth(u[i]);
     EACH_ALONE(i, size) scores[i] = rs_ndtri_at_depth(u[i], scores[i]);

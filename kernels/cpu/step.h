@@ -132,6 +132,7 @@ struct Step {
             const u64 padded = ceil_div(real, LANES) * LANES;
             if (stopped(job) || __atomic_load_n(&failed_rank, __ATOMIC_RELAXED) < rank)
                 return false;
+            if (count > LOCAL) prefetch_chunk(rank + CHUNK);
             points.fill(worker.uniforms, rank, padded);
             const Columns rows = live.from(rank), out = to.columns.from(done), tile = worker.tile;
             if (was_packed) packing.unpack(tile, rows, padded);
@@ -219,6 +220,12 @@ struct Step {
     }
 
   private:
+    // The processor's own prefetching stops while a rule computes.
+    void prefetch_chunk(u32 rank) const {
+        for (const u32 j : packing.held(was_packed))
+            for (u32 i = 0; i < CHUNK; i += 8) __builtin_prefetch(live[j] + rank + i, 0, 2);
+    }
+
     u32 call_rule(Worker& worker, Columns before, Columns after, u32* copies, const u64* common,
                   u64 size) const {
         const Chunk chunk{before,         after,  worker.uniforms, worker.ranks, worker.keys,
