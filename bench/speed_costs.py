@@ -89,23 +89,30 @@ def interruption(n: int) -> list[float]:
     return delays
 
 
-def _command_seconds(*arguments: str) -> float:
-    def once() -> float:
-        began = time.perf_counter()
-        subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=caching)
+def _command_seconds(*arguments: str) -> list[float]:
+    """With an empty cache, and then with the one that this leaves."""
+
+    def once(folder: str) -> float:
+        began, environment = time.perf_counter(), caching | {"RARESIM_CACHE": folder}
+        subprocess.run(
+            [sys.executable, *arguments], check=True, capture_output=True, env=environment
+        )
         return time.perf_counter() - began
+
+    def twice() -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as folder:
+            return once(folder), once(folder)
 
     # An installed package has its bytecode ready.
     caching = {name: text for name, text in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
-    once()
-    return statistics.median(once() for _ in range(9))
+    return [statistics.median(each) for each in zip(*(twice() for _ in range(9)), strict=True)]
 
 
 def rows(power: int) -> list[list[str]]:
     """What was measured, its value, and the target."""
     n, at = 2**power, f"at n = 2^{power}"
-    cli = ("-m", "gpu_raresim", "run", "ou", "--n", "2^10")
-    imports = _command_seconds("-c", "import numpy")
+    cold, warm = _command_seconds("-m", "gpu_raresim", "run", "ou", "--n", "2^10")
+    _, imports = _command_seconds("-c", "import numpy")
     return [
         *(
             [
@@ -115,7 +122,8 @@ def rows(power: int) -> list[list[str]]:
             ]
             for name in ("recurrence", "splitting")
         ),
-        ["`raresim run ou --n 2^10`, warm cache", f"{_command_seconds(*cli):.2f} s", "1 s"],
+        ["`raresim run ou --n 2^10`, warm cache", f"{warm:.2f} s", "1 s"],
         ["Of that, starting Python with NumPy", f"{imports:.2f} s", ""],
+        ["What an empty cache adds to that run", f"{cold - warm:.2f} s", ""],
         [f"Ctrl-C {at}, slowest of four", f"{max(_fresh(f'interruption({n})')):.2f} s", "1 s"],
     ]
