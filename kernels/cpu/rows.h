@@ -1,4 +1,5 @@
-// Functions that branch, for a whole row of chains at once. _tracing/_operations.py lists them.
+// Functions that branch or are long, for a whole row of chains at once.
+// _tracing/_operations.py lists them.
 //
 // Vector loops serve the usual arguments, and are skipped where no chain needs them. The scalar
 // function gets what they leave. So a chain's result does not depend on its neighbours.

@@ -92,14 +92,12 @@ def _each_lane(lines: Iterable[str], singly: bool = False) -> list[str]:
 def _by_rows(call: Statement, arguments: Sequence[Statement], body: Sequence[str]) -> list[str]:
     """Collect the arguments of all chains, make one call, and carry its results on."""
     *fetches, _, carry = body
-    rows = re.sub(r"\bv\d+\b", r"\g<0>_row", call.expression).replace(
-        "(", f"_row(chunk.count, {call.name}_row, ", 1
-    )
+    function, _, rest = re.sub(r"\bv\d+\b", r"\g<0>_row", call.expression).partition("(")
     given = dict.fromkeys(arguments)
     return [
         *(f"alignas(64) {each.c_type} {each.name}_row[RS_WIDTH];" for each in [*given, call]),
         *_each_lane([*fetches, *(f"{each.name}_row[i] = {each.name};" for each in given)]),
-        f"{rows};",
+        f"{function}_row(chunk.count, {call.name}_row, {rest};",
         *_each_lane([f"const {call.c_type} {call.name} = {call.name}_row[i];", carry]),
     ]
 

@@ -39,7 +39,8 @@ static u32 advance(const u64*, const Chunk* chunk) {
         // A wide state has small integers, to be packed. In a few chains they outgrow their bits.
         const u64 mask = current.columns < MOST_COLUMNS ? ~0ull : u > 0.9999 ? 1023 : 3;
         for (u32 j = 1; j < current.columns; ++j)
-            chunk->after[j][i] = (chunk->before[j][i] * 31 + chunk->before[0][i] + chunk->ranks[i]) & mask;
+            chunk->after[j][i] =
+                (chunk->before[j][i] * 31 + chunk->before[0][i] + chunk->ranks[i]) & mask;
         chunk->after[0][i] = rs_bits(current.columns == 1 ? key_of(u, 0) : u);
         for (u32 k = 0; k < current.keys; ++k)
             chunk->keys[k * CHUNK + i] = rs_bits(key_of(k % 2 ? v : u, k));
