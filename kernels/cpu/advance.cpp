@@ -5,8 +5,17 @@
 
 // Short rows, for which a call of memcpy would cost more than the copying.
 RS_FN void copy_row(const Chunk& chunk, u64* to, const u64* from) {
-    typedef u64 Words __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
-    for (u64 i = 0; i < chunk.count; i += LANES) *(Words*)(to + i) = *(const Words*)(from + i);
+#ifdef __AVX512F__
+    constexpr u64 AT_ONCE = 8;  // a longer vector than the processor's would go through the stack
+#else
+    constexpr u64 AT_ONCE = 4;
+#endif
+    typedef u64 Words __attribute__((vector_size(8 * AT_ONCE), aligned(8), may_alias));
+    for (u64 i = 0; i < chunk.count; i += LANES) {
+#pragma GCC unroll 4
+        for (u64 k = 0; k < LANES; k += AT_ONCE)
+            *(Words*)(to + i + k) = *(const Words*)(from + i + k);
+    }
 }
 
 // Each list of spans ends with an empty one.
