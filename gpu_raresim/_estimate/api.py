@@ -97,7 +97,7 @@ def estimate(
     with _clock.stopwatch() as watch:
         plan = worker.call(partial(prepare, problem, method, **options))
         if client is None:  # one backend for all rounds, so that a GPU keeps its memory
-            plan = replace(plan, placement=Placement(plan.placement.open()))
+            plan = plan.amended(placement=Placement(plan.placement.open()))
         if rtol is None:
             found = worker.run(plan, 0, count)
             if len(found) < count:

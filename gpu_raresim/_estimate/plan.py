@@ -79,6 +79,13 @@ class Plan:
         setup = Setup(self.process(), self.points, self.n, self.samples, self.tallied)
         return self.method._simulator(setup)
 
+    def amended(self, **changes: Any) -> "Plan":
+        """With changes that its simulator does not depend on, so that it is not traced again."""
+        plan = replace(self, **changes)
+        if "_simulator" in vars(self):
+            vars(plan)["_simulator"] = self._simulator
+        return plan
+
     def largest_n(self, backend: Backend, most: int) -> int:
         process = self.process()
 
@@ -225,7 +232,7 @@ def prepare_form(
             plan = replace(plan, method=chosen, points=best, pilot_steps=pilot.steps)
             plan = replace(plan, notes=(*plan.notes, *pilot.notes), evidence=pilot.evidence)
             _admit(plan, opened)
-        return replace(plan, automatic=True) if method is None else plan
+        return plan.amended(automatic=True) if method is None else plan
 
     return wanted.first_that_works(settle)
 

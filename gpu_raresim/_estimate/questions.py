@@ -37,7 +37,7 @@ def prepare(problem: Any, method: Any = None, **options: Any) -> Plan:
     if is_free and _may_renew(process) and (renewal := plan_renewal(parts, process)):
         return renewal
     plan = prepare_form(problem, method, draft=draft, **options)
-    return replace(plan, pilot_steps=plan.pilot_steps + parts.steps) if parts.steps else plan
+    return plan.amended(pilot_steps=plan.pilot_steps + parts.steps) if parts.steps else plan
 
 
 def has_levels(problem: Problem) -> bool:

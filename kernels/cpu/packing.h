@@ -99,9 +99,9 @@ void Packing::widen() {
         if (used + field.bits > 64) home = *homes.last++ = j, used = 0;
         field.home = home, field.shift = used, used += field.bits;
     }
-    // Each column is then copied to and from the first cache, for a third of what it costs to move.
+    // Each column is then copied to and from the first cache, for about half of what it costs to move.
     const u32 saved = columns - (homes.last - homes.first);
-    pays = saved >= 2 && 2 * saved >= columns, is_outgrown = false;
+    pays = saved >= 3 && 2 * saved >= columns, is_outgrown = false;
 }
 
 bool Packing::pack(Columns to, Columns from, u64 count) {
