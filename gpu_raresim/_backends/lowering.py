@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -80,6 +81,7 @@ def _lower(program: Program) -> Lowered:
     return Lowered(graph, columns, uniforms, keys, branches, clone_column, prelude)
 
 
+@lru_cache(maxsize=64)
 def inline_headers(source: str) -> str:
     """Replace each #include "name" by that file of kernels/, once, so that caches see its text."""
     seen: set[str] = set()

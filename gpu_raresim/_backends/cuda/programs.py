@@ -1,7 +1,7 @@
 """From a program to CUDA source, and to kernels on a device."""
 
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 
@@ -37,11 +37,12 @@ class Specialised:
 
     @property
     def source(self) -> str:
-        return _inlined(f'{self.rule}#include "cuda/program.cu"\n')
+        return inline_headers(f'{self.rule}#include "cuda/program.cu"\n')
 
     def bounded_advance(self, blocks: int) -> str:
         """The source of rs_advance alone, in the registers that so many resident blocks leave."""
-        return _inlined(f'{self.rule}#define RS_BLOCKS {blocks}\n#include "cuda/advance.cuh"\n')
+        bound = f"#define RS_BLOCKS {blocks}\n"
+        return inline_headers(f'{self.rule}{bound}#include "cuda/advance.cuh"\n')
 
     def module(self, device: Device) -> kernels.Module:
         """Begin to compile, unless the device has already."""
@@ -91,9 +92,6 @@ def specialise(program: Program) -> Specialised:
         fuses=fuses,
         chain_bytes=layout.resident_chain_bytes(columns, len(extra)),
     )
-
-
-_inlined = lru_cache(maxsize=64)(inline_headers)
 
 
 class Loaded:
