@@ -138,13 +138,12 @@ SCALAR_CALLS = {
     "f": (
         *("RS_LIBM", "rs_gammaln", "rs_floor_divide", "rs_remainder", "rs_fmod"),
         *("rs_gamma_quantile", "rs_beta_quantile", "rs_student_quantile"),
-        *("rs_sin(", "rs_cos("),
     ),
-    "i": ("rs_power", "rs_gcd", "rs_poisson", "rs_binomial", "rs_bisect"),
+    "i": ("rs_power", "rs_gcd"),
     "b": (),
     "s": (),
 }
-# Those of them that kernels/cpu/rows.h has for a whole row of chains.
+# Others that none vectorises, but that kernels/cpu/rows.h has for a whole row of chains.
 ROW_CALLS = ("rs_poisson(", "rs_binomial(", "rs_sin(", "rs_cos(", "rs_bisect(")
 # It has this too, which does vectorise. That pays only outside the loop over a vector's entries.
 LONE_ROW_CALLS = ("rs_ndtri_of_uniform(",)
