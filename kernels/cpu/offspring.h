@@ -46,8 +46,8 @@ struct Brood {
     const Records& records;
     u32 *parents, *parking;
     Columns live, parked;
-    u64 first = 0;     // the row of parents[0]
-    u32 previous = 0;  // the parent of the row before it
+    u64 first = 0;       // the row of parents[0]
+    u32 previous = ~0u;  // the parent of the row before it
 
     // Write the offspring up to row `end`.
     OUT_OF_LINE void bear(u64 end) {
@@ -119,7 +119,7 @@ void branch(Brood brood, u32 count, const RsBranch& plan, u64 before);
 
 #if RS_BUILDS(1)
 void branch(Brood brood, u32 count, const RsBranch& plan, u64 before) {
-    brood.first = rs_bound(before, plan), brood.previous = ~0u;
+    brood.first = rs_bound(before, plan);
     for (u64 done = 0; done < count; done += LOCAL) {
         const u32* const next = brood.records.order + done;
         const u32* const end = next + least<u64>(LOCAL, count - done);

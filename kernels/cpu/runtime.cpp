@@ -51,6 +51,7 @@ static void run_replication(Step& step, u64 replication) {
         else
             shared_step(step);
         if (step.failed_rank != NO_FAULT) return report_fault(step, number);
+        if (step.packing.is_outgrown) step.packing.widen();
     }
     const Columns chains = job.live.of(replication);
     if (step.packed && !stopped(job)) step.packing.unpack(chains, chains, step.count);

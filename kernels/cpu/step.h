@@ -67,7 +67,6 @@ struct Step {
         if (!count) return;
         const Columns chains = job.live.of(replication);
         if (!packing.has_begun()) packing.begin(job, job.start ? Columns{job.start, 1} : chains);
-        if (packing.is_outgrown) packing.widen();
         if (!job.start) return;
         packed = packing.pays;
         for (const u32 j : held())
@@ -76,7 +75,6 @@ struct Step {
 
     void begin(u64 number) {
         live = job.live.of(replication), failed_rank = NO_FAULT;
-        if (packing.is_outgrown) packing.widen();
         was_packed = packed, packed = packing.pays;
         shared[0] = number, shared[2] = rs_bits(job.scales[replication]);
         // The spare lanes of the last vector get a real chain, as a rule may be slow on nonsense.
