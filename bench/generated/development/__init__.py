@@ -2,6 +2,8 @@
 
 from .chemistry import first_order_network, silenced_gene
 from .finance import catastrophe_ruin, credit_portfolio, guaranteed_fund
+from .operations import garch_option, pumping_stations, redialling
+from .physics import chain_branching, directed_polymer, morans_i
 from .poor_scores import gateway_shortage, ligand_escape, permutation_test
 from .queueing import degraded_link, shared_buffer
 from .reliability import repairable_plant, series_system
@@ -14,4 +16,5 @@ FAMILIES = [
     *(first_order_network, silenced_gene, control_charts),
     *(worn_bearings, fined_shifts, stop_loss),
     *(ligand_escape, permutation_test, gateway_shortage),
+    *(pumping_stations, redialling, garch_option, chain_branching, morans_i, directed_polymer),
 ]

@@ -1,4 +1,4 @@
-"""Unseen families 4 to 6. Their names say nothing, since test reports and help list them."""
+"""An explosion, a spatial test and a polymer."""
 
 import math
 from typing import Any
@@ -27,7 +27,7 @@ REACTIONS = np.array(
 
 
 @family(decades=(5, 12))
-def unseen_4(rng: Generator, rarity: float) -> Case:
+def chain_branching(rng: Generator, rarity: float) -> Case:
     """One radical ignites hydrogen and oxygen below the explosion limit, before its chain ends.
 
     Water, and up to four inert gases on the wall, do not matter. The score is the number of
@@ -90,7 +90,7 @@ def _positive(weights: np.ndarray, spacing: float) -> float:
 
 
 @family(decades=(5, 13))
-def unseen_5(rng: Generator, rarity: float) -> Case:
+def morans_i(rng: Generator, rarity: float) -> Case:
     """The p-value of Moran's I, for the residuals of a regression on 40 to 120 scattered sites.
 
     Each site has 3 to 8 nearest neighbours. Truth: I is a ratio of quadratic forms in normals,
@@ -119,7 +119,7 @@ def unseen_5(rng: Generator, rarity: float) -> Case:
 
 
 @family()
-def unseen_6(rng: Generator, rarity: float) -> Case:
+def directed_polymer(rng: Generator, rarity: float) -> Case:
     """A directed polymer at zero temperature gains much energy, on 8 to 40 by 15 to 60 sites.
 
     The sites' energies are exponential, and a step adds a row. The question is a tail, or a

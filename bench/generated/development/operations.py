@@ -1,4 +1,4 @@
-"""Unseen families 1 to 3. Their names say nothing, since test reports and help list them."""
+"""A pipeline, a telephone exchange and an option."""
 
 import math
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ def _evolve(law: np.ndarray, rates: Any, time: float) -> np.ndarray:
 
 
 @family(decades=(5, 12))
-def unseen_1(rng: Generator, rarity: float) -> Case:
+def pumping_stations(rng: Generator, rarity: float) -> Case:
     """A pipeline of 8 to 12 pumping stations stops, since 2 to 4 in a row are down at once.
 
     A station fails sooner while the one before it is down, and a few crews share the repairs.
@@ -84,7 +84,7 @@ class Exchange(NamedTuple):
 
 
 @family(decades=(5, 13))
-def unseen_2(rng: Generator, rarity: float) -> Case:
+def redialling(rng: Generator, rarity: float) -> Case:
     """Many blocked callers are still redialling 3 to 10 lines, some time after a rush hour.
 
     The arrival rate varies with time. The question is the tail of their number, or its mean
@@ -135,7 +135,7 @@ class Market(NamedTuple):
 
 
 @family(decades=(4, 10))
-def unseen_3(rng: Generator, rarity: float) -> Case:
+def garch_option(rng: Generator, rarity: float) -> Case:
     """The price of a put far out of the money, or of a strangle, under Heston and Nandi's GARCH.
 
     It expires in 15 to 65 days. Truth: Fourier inversion of the generating function, which
