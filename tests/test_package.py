@@ -12,6 +12,7 @@ PACKAGE = Path(rs.__file__).parent
 LAYERS = [
     {"_errors"},
     {"_blas", "_checks", "_clock", "_files", "_installation", "_system"},
+    {"_calls"},
     {"_model"},
     {"_compiler"},
     {"_numerics"},

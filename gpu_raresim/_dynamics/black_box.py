@@ -15,16 +15,18 @@ from typing import Any
 
 import numpy as np
 
+from gpu_raresim import _calls
 from gpu_raresim._compiler import Array, user_line
 from gpu_raresim._dynamics import plain
 from gpu_raresim._dynamics.readings import Answer, Jumps, Listed, single_jumps
-from gpu_raresim._dynamics.request import STATE, Request
+from gpu_raresim._dynamics.request import STATE, UNIFORMS, Request
 from gpu_raresim._errors import ModelError
 from gpu_raresim._installation import own_modules_by_value
 
 MAX_SECONDS = 30.0
 """For one call."""
 _WORTH_STARTING, _WORTH_SHARING = 3.0, 0.02  # seconds of all calls so far, and of one batch
+_MOST_BYTES, _BYTES_OF_AN_ANSWER = 2**25, 1000
 _PIECES = 4  # for each process
 cores: ContextVar[int] = ContextVar("cores", default=1)
 
@@ -37,6 +39,7 @@ class BlackBox:
         self._seconds, self._calls, self._can_travel = 0.0, 0, True
         self._places: set[tuple[int, str]] = set()
         self._last: Request | None = None
+        self._known: dict[bytes, Answer] = {}
 
     def __call__(self, request: Request) -> Answer:
         if not request.size:  # the form of the answer is that of any chain
@@ -48,13 +51,30 @@ class BlackBox:
             some = self._last or request.with_columns([*chain(*typical)])
             values, form = self(some)
             return Answer(tuple(_without_chains(value) for value in values), form)
-        answers, self._last = self._answers(request), request.of_chains([0])
+        answers, self._last = self._recalled(request), request.of_chains([0])
         if isinstance(request.reading, Jumps):
             answers = self._aligned(request, answers)
         if len({(each.form, tuple(x.shape for x in each.values)) for each in answers}) > 1:
             answers = _broadcast(request, answers)
         columns = zip(*(each.values for each in answers), strict=True)
         return Answer(tuple(map(_stacked, columns)), answers[0].form)
+
+    def _recalled(self, request: Request) -> list[Answer]:
+        """A function of the state alone is called once for each state that it still remembers."""
+        if any(kind == UNIFORMS for kind, _ in request.arguments):
+            _calls.account().spend(request.size)
+            return self._answers(request)
+        rows = np.rec.fromarrays(
+            np.broadcast_arrays(np.zeros(request.size, bool), *request.columns)
+        )
+        keys = rows.view((np.void, rows.itemsize)).tolist()
+        if len(self._known) * (rows.itemsize + _BYTES_OF_AN_ANSWER) > _MOST_BYTES:
+            self._known.clear()
+        if new := {key: k for k, key in enumerate(keys) if key not in self._known}:
+            _calls.account().spend(len(new))
+            answers = self._answers(request.of_chains(list(new.values())))
+            self._known.update(zip(new, answers, strict=True))
+        return [self._known[key] for key in keys]
 
     def _answers(self, request: Request) -> list[Answer]:
         count, workers = request.size, cores.get()

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_raresim import _compiler
+from gpu_raresim import _calls, _compiler
 from gpu_raresim._compiler import Array, CheckError, Tracer, dtype_of, uniforms, user_line
 from gpu_raresim._dynamics import guard, plain, traced
 from gpu_raresim._dynamics.black_box import BlackBox
@@ -71,6 +71,7 @@ def cost(request: Request) -> int:
     if not function.black_box:
         return function.graph(request).evaluate.graph.cost
     one = request.of_chains([0])
+    _calls.account().spend(1)
     return _COST_OF_A_CALL * _compiler.python_calls(lambda: list(plain.answers(one)))
 
 

@@ -93,19 +93,23 @@ def _check_draws(process: Process, biasing: Biasing | None, timer: str | None) -
     """A trace would freeze a draw of the model's own, so this calls its functions as they stand."""
     if not process.takes_steps or all(each.is_read for each in functions_of(process.layout)):
         return
-    plain = Process(process.form, replace(process.layout, as_they_stand="-"), biasing, timer)
+
+    def plain() -> Process:
+        """A new one, which remembers no answer."""
+        return Process(process.form, replace(process.layout, as_they_stand="-"), biasing, timer)
+
     samples = process.layout.memo.get("samples", [])
-    chain = plain.starts(2)
-    for name, column in zip(plain.fields, samples, strict=False):
+    chain = process.starts(2)
+    for name, column in zip(process.fields, samples, strict=False):
         chain[name][1] = column[-1]
     u = np.random.default_rng(0).uniform(0.001, 0.999, (process.uniforms, 2))
     generators = list(_generators(process.form, set(), depth=5))
     before = _states(generators)
     with suppress(WiderFieldsError):
-        first, again = (_evaluate(plain, chain, u) for _ in range(2))
+        first, again = (_evaluate(plain(), chain, u) for _ in range(2))
         # Another thread may draw now and then; a model that draws does so on every call.
         drew = _states(generators) != before and all(
-            _draws(plain, chain, u, generators) for _ in range(20)
+            _draws(plain(), chain, u, generators) for _ in range(20)
         )
         if drew or not all(np.allclose(a, again[k], 1e-9, 1e-12, True) for k, a in first.items()):
             raise ModelError(
