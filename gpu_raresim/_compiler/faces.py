@@ -48,7 +48,7 @@ def _pieces(recording: Recording, number: int, opened: Opened) -> list[Tracer]:
         return []
     if node.operation in margins.EXTREMES or node.operation is SELECT:
         return [x for own in node.arguments[-2:] for x in _values(recording, own, opened)]
-    if node.operation is NUMPY["absolute"]:
+    if node.operation in margins.SIZES:
         return [y for x in _values(recording, node.arguments[0], opened) for y in (x, x * -1.0)]
     if node.operation in _ARITHMETIC and opened.keys() & set(node.arguments):
         return [node.operation.numpy(*x) for x in _meetings(recording, node.arguments, opened)]
@@ -60,7 +60,7 @@ def _pieces(recording: Recording, number: int, opened: Opened) -> list[Tracer]:
 
 
 def _values(recording: Recording, number: int, opened: Opened) -> list[Tracer]:
-    return opened.get(number) or [margins.value_of(recording, (number, None))]
+    return opened.get(number) or [margins.value_of(recording, margins.Side(number))]
 
 
 def _meetings(

@@ -1,7 +1,7 @@
 """Reads off a graph where a function's outcomes flip: its comparisons and its kinks."""
 
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,13 @@ from gpu_raresim._model.state import BOOL, FLOAT
 MOST = 8
 _LARGE = 1e300
 EXTREMES = {AT_LEAST, AT_MOST, *(NUMPY[x] for x in ("maximum", "minimum", "fmax", "fmin"))}
-Side = tuple[int, int | None]  # a node, and the entry of it that counts, if only one does
+SIZES = {NUMPY["absolute"], NUMPY["fabs"]}
+
+
+class Side(NamedTuple):
+    node: int
+    place: int | None = None  # the entry that counts, if only one does
+    sign: int = 1
 
 
 def of(results: Sequence[Tracer]) -> list[Any]:
@@ -35,12 +41,15 @@ def of(results: Sequence[Tracer]) -> list[Any]:
         ways = [(x, y) for x in _sides(recording, a, opened) for y in _sides(recording, b, opened)]
         later = sum(each not in spread | opened for each, _, _ in found[k + 1 :])
         size = recording.nodes[number].size
-        ways = [((x, j), (y, j)) for (x, _), (y, _) in ways for j in range(size)] if size else ways
+        if size:
+            ways = [
+                (x._replace(place=j), y._replace(place=j)) for x, y in ways for j in range(size)
+            ]
         if len(margins) + len(ways) + min(later, 2) <= MOST:
             spread |= opened
             margins += [value_of(recording, x) - value_of(recording, y) for x, y in ways]
         else:
-            margin = value_of(recording, (a, None)) - value_of(recording, (b, None))
+            margin = value_of(recording, Side(a)) - value_of(recording, Side(b))
             margins.append(_nearest(margin, size, recording.nodes[number].operation))
     return [np.fmin(np.fmax(margin, -_LARGE), _LARGE) for margin in margins]
 
@@ -65,31 +74,35 @@ def pairs(recording: Recording, results: Collection[int]) -> Iterator[tuple[int,
 
 def _sides(recording: Recording, number: int, opened: set[int]) -> list[Side]:
     """The values of which a node is the largest or the smallest."""
-    nodes, found, pending = recording.nodes, list[Side](), [number]
+    nodes, found, pending = recording.nodes, list[Side](), [Side(number)]
     while pending:
-        node = nodes[number := pending.pop()]
+        number, _, sign = side = pending.pop()
+        node = nodes[number]
         memory = nodes[node.arguments[0]] if node.operation is ENTRY else None
         write = nodes[memory.arguments[-1]] if memory and memory.operation is FILLED else None
         if len(found) + len(pending) > MOST:
-            found.append((number, None))
+            found.append(side)
         elif node.operation in EXTREMES:
             varying = [x for x in node.arguments if nodes[x].operation is not CONSTANT]
             opened.add(number) if len(varying) == 2 else None
-            pending += varying[::-1]
+            pending += [Side(x, None, sign) for x in varying[::-1]]
+        elif node.operation in SIZES:
+            pending += [Side(node.arguments[0], None, own) for own in (-1, 1)]
         elif write and write.operation is FOLD and write.literals[0] in EXTREMES:
             length = write.literals[2]
             first = node.literals[0] * length
-            found += [(write.arguments[2], first + j) for j in range(length)]
+            found += [Side(write.arguments[2], first + j, sign) for j in range(length)]
         else:
-            found.append((number, None))
+            found.append(side)
     return found
 
 
 def value_of(recording: Recording, side: Side) -> Any:
-    number, place = side
+    number, place, sign = side
     value, size = Tracer(recording, number), recording.nodes[number].size
     value = loops.entry(value, size, place) if size and place is not None else value
-    return Tracer(recording, node_of(value, FLOAT, recording))
+    value = Tracer(recording, node_of(value, FLOAT, recording))
+    return value if sign > 0 else value * -1.0
 
 
 def _nearest(margin: Tracer, size: int, operation: Any) -> Tracer:

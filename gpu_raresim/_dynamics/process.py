@@ -157,6 +157,10 @@ class Process:
         (payoff,) = self.payoffs(chain, matters)
         return payoff
 
+    def final_scores(self, chain: Columns, matters: Value) -> list[Value]:
+        """What the `scores` come to if a path arrives in this state."""
+        return [chain[name] for name in self.scores]
+
     def pace(self, chain: Columns) -> Value:
         """The true rate at which steps come; None if each takes one unit of time."""
         return self._motion.pace(self.state(chain))

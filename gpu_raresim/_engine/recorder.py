@@ -29,5 +29,5 @@ def record(
     columns = {name: np.broadcast_to(given.get(name, 0), count) for name in program.columns}
     ensemble.load(program.columns, columns, np.array([count]))
     ensemble.scale = np.full(1, wide.ONE)
-    ensemble.advance(program, 0, {}, first, last)
+    ensemble.advance(program, 0, dict.fromkeys(program.params, 0.0), first, last)
     return Stretch(ensemble.read(parked=False)[0], ensemble.read(parked=True)[0])

@@ -26,8 +26,9 @@ _TAILS, _THIN_TAILS = (0.1, 0.01), (0.001, 0.0)
 cut off: the method would lose a path to it so seldom that its error bar could miss the loss."""
 _EXCESS, _BY_CHANCE = 2.0, 4.0
 """A tail is starved if it holds so many times what the method found, and so many paths more."""
-_OFTEN = 0.2
-"""A tail is suspect if it seems starved in this share of the replications."""
+_OFTEN, _OFTEN_AMONG_MANY, _MANY = 0.2, 0.35, 4
+"""A tail is suspect if it seems starved in the first share of the replications. One of more than a
+few fields may do so by chance, and needs the second."""
 _MOST_BOUNDS, _OUTERMOST = 6, 8
 _LONE = 10.0
 """A path is a fluke if its mass stands out so many times farther than one in each replication."""
@@ -91,6 +92,8 @@ def compare(process: Process, own: Paths, other: Paths, material: float) -> Comp
     grain = _BY_CHANCE * np.square(own.mass).sum() / own.mass.sum() / own.replications
     tails = list(_tails(process, stratum, own, other, grain))
     slacks, proved = np.array([tail.slack for tail in tails]), False
+    many = set(process.fields) if len(process.fields) > _MANY else set()
+    among_many = np.array([tail.bound.feature in many for tail in tails])
     free = np.ones(len(own.mass), bool), np.ones(len(other.mass), bool)
     for _ in range(_MOST_BOUNDS):
         seen = np.array([own.mass @ (tail.own & free[0]) for tail in tails]) / own.replications
@@ -98,7 +101,8 @@ def compare(process: Process, own: Paths, other: Paths, material: float) -> Comp
         bars, means = _EXCESS * seen + material + slacks, masses.mean(axis=1)
         often = np.quantile(masses, 1 - _OFTEN, axis=1)
         is_sure = lower_bounds(masses) > bars
-        is_suspect = is_sure | ((means > bars) & (often > bars))
+        usual = np.where(among_many, np.quantile(masses, 1 - _OFTEN_AMONG_MANY, axis=1), often)
+        is_suspect = is_sure | ((means > bars) & (usual > bars))
         if not is_suspect.any():
             break
         proved |= bool(is_sure.any())

@@ -60,6 +60,13 @@ def _conditions(kind: str, x: Any) -> Iterator[Any]:
             yield _is_array(x.masses, "f", None, 2, x.uniforms + len(x.axes) + 1)
             yield (x.masses >= 0).all()
             yield math.isclose(x.masses.sum(), 1) and 0 < x.share < 0.5
+            yield _is_array(x.groups, "f", x.odds.outputs, x.masses.shape[2])
+            yield np.isin(x.groups, (0, 1)).all() and (x.groups.sum(axis=0) == 1).all()
+            yield (x._tails.masses > 0).all() and len(x.odds.centre) == len(x.tilt.centre)
+            yield _is_array(x.shifts, "f", len(x.groups), x.uniforms) and x._tails.is_sound()
+            yield _is_array(x.usual, "f", None) and np.isfinite(x.usual).all()
+            yield _is_array(x.drifts, "f", 2, None) and (np.diff(x.drifts[0]) > 0).all()
+            yield not x.forecasts.size or _is_array(x.forecasts, "f", None, None, x.fields + 2)
             yield isinstance(x.forecast, Real) and isinstance(x.ceiling, Real)
         case "MixtureProposal":
             parts, axes = x.stretches.shape

@@ -37,6 +37,12 @@ class Entry:
     trial: Trial
     searched: bool = False  # for mass that it starves
 
+    @property
+    def is_foreseen(self) -> bool:
+        """What forecasts its own result has understood the problem."""
+        forecast = self.candidate.forecast
+        return forecast is not None and abs(self.trial.log_mean - forecast) < _FORECAST_ERROR
+
 
 class Contest:
     """Trials of candidates, with the given points or else each one's own."""
@@ -65,7 +71,13 @@ class Contest:
         n = max(n, 2 ** round(math.log2(np.clip(self._goal.n / 16, *_SIZES) * share**0.5)))
         self.entries.append(entry := Entry(candidate, self._run(method, points, n)))
         larger = min(_GROWTH * n, _SIZES[1])
-        if 0 < entry.trial.steps < _CHEAP * self._goal.effort * share**2 and larger > n:
+        cheap = (
+            _CHEAP
+            * self._goal.effort
+            * share**2
+            / (4 if entry.is_foreseen and not entry.trial.fault else 1)
+        )
+        if 0 < entry.trial.steps < cheap and larger > n:
             entry.trial = self._run(method, points, larger)
 
     def enlarge(self) -> bool:
@@ -92,11 +104,10 @@ class Contest:
         It must then have forecast its own result. The job's own warnings decide, if it has at least
         the `least_chains`.
         """
-        trial, forecast = entry.trial, entry.candidate.forecast
+        trial = entry.trial
         if not (fault := self.fault(entry)):
             return True
-        foreseen = forecast is not None and abs(trial.log_mean - forecast) < _FORECAST_ERROR
-        return fault == trial.fault and foreseen and trial.variance < _FAIR
+        return fault == trial.fault and entry.is_foreseen and trial.variance < _FAIR
 
     def has_promising(self) -> bool:
         return any(map(self.is_promising, self.entries))
@@ -136,16 +147,14 @@ class Contest:
         Unless the guides that are left are all `rough`, they will beat a weighted ensemble.
         """
         for entry in self.entries:
-            trial, forecast = entry.trial, entry.candidate.forecast
+            trial = entry.trial
             if self.fault(entry) or (isinstance(trial.method, Supplemented) and not rough):
                 continue
-            # What forecasts its own result has understood the problem.
-            foreseen = forecast is not None and abs(trial.log_mean - forecast) < _FORECAST_ERROR
             work = self._job_steps(trial) * job_work(self._pilot.process())
             is_small = work < (_SMALL_JOB if trial.variance < _FAIR else _TINY_JOB)
             # What one guide has missed, the later and rougher ones miss too.
             is_mended = isinstance(trial.method, Supplemented) and trial.method.method != Direct()
-            if trial.variance < _EXCELLENT or (foreseen and is_small) or is_mended:
+            if trial.variance < _EXCELLENT or (entry.is_foreseen and is_small) or is_mended:
                 return True
         return False
 

@@ -1,13 +1,16 @@
 """What the guides of one problem share: its pilots, their budget, and what was found so far."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from gpu_raresim import _calls, _clock
 from gpu_raresim._learning.attempts import attempt
-from gpu_raresim._learning.budgets import thrift
+from gpu_raresim._learning.budgets import frugality, thrift
 from gpu_raresim._learning.evidence import NOTHING, Evidence
 from gpu_raresim._learning.exploration import Exploration, explore
 from gpu_raresim._learning.sampling import paths
@@ -21,7 +24,8 @@ from gpu_raresim._simulation.replay import MOST_SCORES
 T = TypeVar("T")
 _STATES, _PATHS = 2**17, 256
 _SHORT = 100
-"""A climb runs whole paths some hundred times. For longer ones it waits until a guide asks."""
+"""A climb runs whole paths some hundred times. For longer ones, other guides go first."""
+_CLIMBS_SHARE = 1 / 3
 _BELOW_THE_BEST = 8.0
 """A climb ends where the log of its probability is this far below what another has found."""
 _MOST_PATH_WORK = 40_000
@@ -41,13 +45,19 @@ class Context:
     def __init__(self, pilot: Pilot, effort: float, *, branches: bool) -> None:
         self.pilot, self.process = pilot, pilot.process()
         self.effort, self.branches = effort * thrift(self.process), branches
-        self._states = int(_STATES * effort)
+        self._states = int(
+            min(_STATES * effort, _calls.account().left / 8 if self.process.black_box else math.inf)
+        )
         self.rng = np.random.default_rng([pilot.seed, round(1000 * effort)])
         self.untried: Method | None = None
         """The most promising method so far, for when time runs out before its trial."""
         self.subsets: Method | None = None
         """Subset simulation as the `climbs` have tuned it."""
         self.failures: list[Exception] = []
+
+    def affords(self, calls: float) -> bool:
+        """Whether a black box may yet be called so often."""
+        return not self.process.black_box or _calls.account().left >= calls
 
     def attempt(self, work: Callable[[], T]) -> T | None:
         return attempt(work, self.failures)
@@ -83,16 +93,20 @@ class Context:
             process.horizon is not None and fits and process.step_limit * numbers <= _MOST_PATH_WORK
         )
 
+    @property
+    def has_cheap_climbs(self) -> bool:
+        return self.process.step_limit <= _SHORT
+
     @cached_property
     def opinion(self) -> Evidence:
         """That of the climb which sets the highest bound."""
-        climbs = self.climbs if self.process.step_limit <= _SHORT else []
+        climbs = self.climbs if self.has_cheap_climbs else []
         found = (Evidence.of("subset simulation", climb.log_estimates) for climb in climbs)
         return max(found, key=lambda evidence: evidence.log_least, default=NOTHING)
 
     @cached_property
     def climbing(self) -> Climbing:
-        return Climbing(self.pilot, thrift=thrift(self.process))
+        return Climbing(self.pilot, None, thrift(self.process), frugality(self.process))
 
     @cached_property
     def climbs(self) -> list[Climbed]:
@@ -104,11 +118,14 @@ class Context:
         def least() -> float:
             return max([-700.0, *(climb.log_mean - _BELOW_THE_BEST for climb in climbs if climb)])
 
-        if not process.runs_in_time:
-            climbs.append(self.attempt(self.climbing.by_scale))
-        if process.form.score:
-            climbs.append(self.attempt(lambda: self.climbing.by_levels(None, least())))
-        if (scored := climbs and climbs[-1]) and scored.moves and len(scored.groups):
-            self.untried = self.subsets = SubsetSimulation(scored.levels, moves=scored.moves)
-        climbs += self.attempt(lambda: list(self.climbing.by_margins(least()))) or []
+        # In one step the climbs lead to the method. Otherwise other guides need most of the time.
+        share = 1.0 if process.step_limit == 1 else _CLIMBS_SHARE
+        with suppress(_clock.OutOfTime), _clock.limited(share * _clock.seconds_left()):
+            if not process.runs_in_time:
+                climbs.append(self.attempt(self.climbing.by_scale))
+            if process.form.score:
+                climbs.append(self.attempt(lambda: self.climbing.by_levels(None, least())))
+            if (scored := climbs and climbs[-1]) and scored.moves and len(scored.groups):
+                self.untried = self.subsets = SubsetSimulation(scored.levels, moves=scored.moves)
+            self.attempt(lambda: climbs.extend(self.climbing.by_margins(least())))
         return [climb for climb in climbs if climb and len(climb.groups)]

@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_raresim._dynamics import Process
 from gpu_raresim._engine.recorder import Table
 from gpu_raresim._learning.budgets import thrift
 from gpu_raresim._learning.sampling.successors import select
 from gpu_raresim._learning.solving.tree import Tree
 from gpu_raresim._methods import Direct
 from gpu_raresim._pilots import Pilot, binning
+from gpu_raresim._pilots.genealogy import stride_for
+from gpu_raresim._simulation.rarity import Usual
 from gpu_raresim._simulation.tail_draws import TailDraws
 
 _CHAINS, _LEAST_ROWS = 2048, 64
-_DEPTHS = 50.0, 200.0, 650.0
+_DEPTHS = binning.FIRST_DEPTH, 200.0, 650.0
 """How far below 0 a chain's log weight may fall. Shallow tries come first, since chains spread
 over all the depth that they are given."""
 _MARGIN = 7.0
@@ -27,6 +28,7 @@ class Exploration(NamedTuple):
     tree: Tree
     reach: float  # of its tail draws
     log_payoff: float  # about the largest size of what a path pays
+    usual: Usual  # over all steps
 
     @property
     def log_answer(self) -> float:
@@ -53,16 +55,11 @@ def explore(pilot: Pilot) -> Exploration | None:
             pilot, max(log_plain, -depth), depth, tails, partial(stride_for, process), _LEAST_ROWS
         )
         if (genealogy := run.grown(int(_CHAINS * thrift(process)))).log_found > -math.inf:
-            tree = Tree(process, genealogy)
+            tree = Tree(pilot, genealogy)
             log_payoff = float(np.log(tree.returns().max())) if process.form.payoff else 0.0
-            return Exploration(tree, tails.reach, log_payoff)
+            states = tree.rows[tree.starts.ravel()[::4], : len(process.fields)]
+            weights = np.exp(np.maximum(tree.log_weights.ravel()[::4], -700))
+            return Exploration(tree, tails.reach, log_payoff, Usual.of(states.T, weights))
         if not run.was_cut:
             break
     return None
-
-
-def stride_for(process: Process, chains: Table, step: int) -> int:
-    """The steps to the next resampling: few near the start, and just before payment opens."""
-    if process.form.opens and (now := float(np.median(process.now(chains)))) > 0:
-        step = min(step, int(abs(process.form.opens - now) * step / now))
-    return 1 + min(step // 16, process.step_limit // 100)

@@ -45,6 +45,8 @@ from gpu_raresim._simulation.steered import Proposal
 _ENLARGEMENTS = 2
 _SAME_WAY = 0.1
 """A search that finds less of the mass that a method is known to starve has not found that way."""
+_MOSTLY_RARE = 0.1
+"""If plain chains starve more than this share, their ensemble is aimed only as a last resort."""
 _GUIDES_SHARE = 0.85
 """Of the pilots' time. The rest is kept for the search, without which no winner is trusted."""
 _LENT_SHARE, _JOB_MARGIN = 0.27, 1.5
@@ -60,6 +62,10 @@ _LEAVE_IT = (
 OUT_OF_TIME = Doubt(
     "The time budget ran out before the pilots had found a method that they trust. Allow a larger "
     "time_budget."
+)
+OUT_OF_CALLS = Doubt(
+    "The budget of calls ran out before the pilots had found a method that they trust. Allow a "
+    "larger call_budget."
 )
 
 
@@ -94,6 +100,7 @@ class Learner(Pilot):
         self.least_chains = 0  # below which the job proves nothing
         self._search: Search | None = None
         self._deadline = math.inf  # of the search, which may go on after the guides' time
+        self._waiting: Entry | None = None  # plain chains whose ensemble is yet to be aimed
         self._lent = 0.0  # the seconds that a short job can spare for it
         self._shared = shared or Shared()
         self._points: Points | None = None  # those that the user named
@@ -138,11 +145,11 @@ class Learner(Pilot):
 
     def examine(self, method: Method, points: Points) -> None:
         """Note it if a method that the user named starves a way. It stays the method."""
-        starved = self.starved(method, points)
+        starved = self.starved(method, points, aims=False)
         if starved and starved.ratio > _WORTH_A_WARNING:
             self.notes.append(Doubt(f"{method._name} {starved.fault} {_LEAVE_IT}"))
 
-    def starved(self, method: Method, points: Points) -> Starved | None:
+    def starved(self, method: Method, points: Points, *, aims: bool = True) -> Starved | None:
         """What a tuned method misses."""
         if isinstance(method, WeightedEnsemble):
             return None
@@ -151,11 +158,12 @@ class Learner(Pilot):
         if not method._suits_any_n or has_vector(points):
             n = self._goal.n  # it was picked for this size
         failures: list[Exception] = []
-        starved = attempt(lambda: search.starved(Trial.run(self, method, points, n)), failures)
+        trial = attempt(partial(Trial.run, self, method, points, n), failures)
+        found = search.verdict(trial, aims=aims) if trial else f"failed in a trial: {failures[0]}"
         self.notes += filter(None, [search.doubt])
-        if failures:
-            self.notes.append(Doubt(f"{method._name} {_unsearched(failures)}"))
-        return starved
+        if isinstance(found, str):
+            self.notes.append(Doubt(f"{method._name} {found}"))
+        return None if isinstance(found, str) else found
 
     def proposal(self, *, branching: bool) -> Proposal:
         def suits(candidate: Candidate) -> bool:
@@ -223,7 +231,7 @@ class Learner(Pilot):
         try:
             if not finished and self._search:
                 self._try_the_last(contest, context)
-            while self._mends(contest):
+            while self._mends(contest) or (finished and self._mends_at_last(contest)):
                 enlarge()
         except _clock.OutOfTime:
             finished = False
@@ -254,12 +262,11 @@ class Learner(Pilot):
         waiting = deque((guide, guide(context)) for guide in guides)
         while waiting:
             guide, offers = waiting.popleft()
-            if guide in RESORTS and contest.has_promising():
+            if guide in RESORTS and (contest.has_promising() or self._mends_at_last(contest)):
                 continue
-            if (candidates := context.attempt(partial(next, offers, None))) is None:
-                continue
-            waiting.append((guide, offers))
-            for candidate in filter(suits, candidates):
+            if (candidates := context.attempt(partial(next, offers, None))) is not None:
+                waiting.append((guide, offers))
+            for candidate in filter(suits, candidates or ()):
                 if contest.has_refuted(candidate.method):
                     continue
                 context.untried = candidate.method
@@ -267,7 +274,7 @@ class Learner(Pilot):
                 if contest.is_dear() and self._is_settled(contest, guide):
                     return
             if (starving := contest.best_starving()) and self._search:
-                self._mend(contest, starving)
+                self._mend(contest, starving, may_wait=False)
             if self._is_settled(contest, guide) or (
                 guide is network.offer and self._must_hurry(contest)
             ):
@@ -275,8 +282,10 @@ class Learner(Pilot):
 
     def _try_the_last(self, contest: Contest, context: Context) -> None:
         """A fit that was still improving when the guides' time ran out may be good enough."""
-        method = context.untried
-        if not (isinstance(method, Steering) and method.proposal) or contest.has_promising():
+        method, leader = context.untried, contest.winner()
+        if not (isinstance(method, Steering) and method.proposal):
+            return
+        if leader and contest.is_promising(leader) and contest.job_seconds(leader) < self._lent:
             return
         if not any(entry.trial.method is method for entry in contest.entries):
             context.attempt(
@@ -306,37 +315,42 @@ class Learner(Pilot):
         leader = contest.winner()
         if not (self._search and leader and self._is_due(contest, leader)):
             return False
-        return self._mend(contest, leader)
+        return self._mend(contest, leader, may_wait=leader.trial.method == Direct())
 
-    def _mend(self, contest: Contest, leader: Entry) -> bool:
+    def _mends_at_last(self, contest: Contest) -> bool:
+        """Aim the ensemble that supplements plain chains, if no guide did better."""
+        if not (entry := self._waiting) or not contest.fault(contest.winner() or entry):
+            return False
+        self._waiting = None
+        return self._mend(contest, entry, may_wait=False) and contest.has_promising()
+
+    def _mend(self, contest: Contest, leader: Entry, *, may_wait: bool) -> bool:
         assert self._search
         spare = self._lent - _JOB_MARGIN * contest.job_seconds(leader)
         with _clock.until(self._deadline + max(spare, 0.0)):
             # The smaller the job's error will be, the less mass may stay unseen.
             gain = found.gain if (found := self._sorted(leader.trial)) else 1.0
-            failures: list[Exception] = []
-            starved = attempt(partial(self._search.starved, leader.trial, gain), failures)
+            starved = self._search.verdict(leader.trial, gain, aims=not may_wait)
+            if may_wait and isinstance(starved, Starved) and starved.ratio < _MOSTLY_RARE:
+                starved, may_wait = self._search.verdict(leader.trial, gain) or starved, False
             leader.searched = True
-            if failures:
-                leader.candidate = leader.candidate._replace(doubt=f"It {_unsearched(failures)}")
-                return True
-            if starved is None or starved.ratio < _SAME_WAY * leader.candidate.starves:
+            if starved is None or (
+                isinstance(starved, Starved)
+                and starved.ratio < _SAME_WAY * leader.candidate.starves
+            ):
                 return False
-            leader.candidate = leader.candidate._replace(doubt=f"It {starved.fault}")
+            fault = starved if isinstance(starved, str) else starved.fault
+            leader.candidate = leader.candidate._replace(doubt=f"It {fault}")
+            if isinstance(starved, str):
+                return True
             contest.hear(starved.evidence)
+            self._waiting = leader if may_wait else self._waiting
             mended = Candidate(
                 starved.method, None, starved.evidence.log_mean, points=leader.trial.points
             )
             if not isinstance(leader.trial.points, Classical):
                 attempt(partial(contest.enter, mended, starved.n))
         return True
-
-
-def _unsearched(failures: list[Exception]) -> str:
-    """The ensemble's own failures end only its run, so this one came from the method's paths."""
-    return (
-        f"could not be searched for what it misses, since some of its paths failed: {failures[0]}"
-    )
 
 
 def _nothing_learned(context: Context, other_way: str) -> ModelError:

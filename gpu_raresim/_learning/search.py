@@ -35,7 +35,7 @@ from gpu_raresim._simulation.tail_draws import FARTHEST, TailDraws
 # Budgets.
 _WORK, _SIZES, _NUMBERS_KEPT = 1.5e10, (128, 4096), 2e6
 _AIMED_RUNS = 2
-"""After so many, each twice as large as the last, a suspicion is either proved or dropped. One that
+"""After so many, each twice as large as the last, a slight suspicion is dropped. One that
 is proved needs only the first, which tunes the ensemble that takes those paths."""
 _OVERRUN = 30
 """A run whose paths are this much longer than foreseen is given up."""
@@ -58,6 +58,7 @@ INFINITE = Doubt(
     "The mean seems to be infinite: ever rarer draws go on adding to it, as far as they could be "
     "followed. Ask for a tail probability or a quantile with rs.Tail, or cap the payoff."
 )
+_UNSEARCHED = "could not be searched for what it misses, since some of its paths failed"
 _log = logging.getLogger("gpu_raresim")
 
 
@@ -96,23 +97,34 @@ class Search:
         self._is_mean = goal.excess or bool(self._process.form.payoff)
         self._kept = max(int(_NUMBERS_KEPT / REPLICATIONS / len(self._process.columns)), 64)
         self._run: _Run | None = None
-        self._length, self._aimed = 0.0, 0
+        self._length, self._aimed, self._is_explored = 0.0, 0, False
         self.doubt: Doubt | None = None
         """What no method can mend."""
 
-    def starved(self, trial: Trial, gain: float = 1.0) -> Starved | None:
+    def verdict(
+        self, trial: Trial, gain: float = 1.0, *, aims: bool = True
+    ) -> Starved | str | None:
+        """What the method of this trial misses, or in words why that could not be searched."""
+        failures: list[Exception] = []
+        starved = attempt(partial(self.starved, trial, gain, aims=aims), failures)
+        # The ensemble's own failures end only its run, so this one came from the method's paths.
+        return f"{_UNSEARCHED}: {failures[0]}" if failures else starved
+
+    def starved(self, trial: Trial, gain: float = 1.0, *, aims: bool = True) -> Starved | None:
         """What the method of this trial misses, if that would show beside the job's error.
 
-        The job's sort lowers the variance by the factor `gain`.
+        The job's sort lowers the variance by the factor `gain`. Unless it `aims`, a proof ends the
+        search before the ensemble has been tuned for the starved paths.
         """
         if not (trial.found and (summary := Summary.of(trial.found)).scaled.any()):
             return None
         size, chains = np.abs(summary.scaled).mean(), trial.n * len(trial.found)
         log_size, error = math.log(size) + summary.log_unit, summary.stderr / size
-        if not self._length:
+        if not self._is_explored:
             length = trial.steps / chains / trial.method._replays
             self._length = float(np.clip(length, 1, self._process.step_limit))
             self._explore(log_size)
+            self._is_explored = True  # not before, since time may run out
         if not self._run:
             return None
         recorder = self._recorder(trial, log_size)
@@ -126,14 +138,15 @@ class Search:
                 other,
                 _MATERIAL * self._goal.error(error / gain**0.5, chains),
             )
+            _log.debug("gpu-raresim: the search suspects %s.", found.stratum.bounds or "nothing")
             is_slight = found.stratum.bounds and other.masses(found.inside).mean() < _SLIGHT
             if is_slight and len(recorded) == REPLICATIONS:
                 recorded += self._pilot.simulate(recorder, _SECOND_LOOK * REPLICATIONS)
                 own = Paths.of(recorded, log_size)
-            elif found.stratum.bounds and self._aimed < (1 if found.proved else _AIMED_RUNS):
-                self._aimed += 1
+            elif found.stratum.bounds and self._aimed < (aims if found.proved else _AIMED_RUNS):
                 self._run = attempt(partial(self._aimed_at, other, found, log_size)) or self._run
-            elif found.proved:
+                self._aimed += 1
+            elif found.proved or (found.stratum.bounds and _is_large(other.masses(found.inside))):
                 return self._mended(trial, staked, other, found, log_size, error * chains**0.5)
             else:
                 break
@@ -185,7 +198,7 @@ class Search:
         most = REPLICATIONS * factor * self._size(self._length) // 4
         with self._pilot.meter.allowing(_OVERRUN * 4 * most * (self._length + 32)):
             placed = binning.place(
-                self._pilot, log_size, self._length, depth, tails, min(most, _SIZES[1])
+                self._pilot, log_size, self._length, depth, tails, min(most, _SIZES[1] // 2)
             )
             n = factor * self._size(max(placed.length, 1))
             setup = Setup(self._process, Sobol(), n, self._kept)
@@ -241,6 +254,11 @@ class Search:
     def _is_signed(self, *found: Paths) -> bool:
         paid = np.concatenate([np.ravel(self._process.paid(paths.chains)) for paths in found])
         return bool(paid.min() < 0 < paid.max())
+
+
+def _is_large(masses: Floats) -> bool:
+    """Whether a mass that stays suspect is too large to be dropped for want of a proof."""
+    return bool(np.minimum(masses, np.quantile(masses, 0.8)).mean() > _SLIGHT)
 
 
 def _total(rest: Floats, starved: Floats, log_unit: float) -> Evidence:

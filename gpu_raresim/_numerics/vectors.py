@@ -42,6 +42,13 @@ def plus(values: Sequence[Any], factor: Any, matrix: np.ndarray, row: Any) -> Se
     return [v + factor * entry for v, entry in zip(values, _entries(matrix, row), strict=True)]
 
 
+def scaled(values: Sequence[Any], matrix: np.ndarray, row: Any) -> Sequence[Any]:
+    """Each values[j] * matrix[row, j]."""
+    if loops.is_long(values):
+        return loops.each(lambda vector: vector * _row(matrix, row, values), values)
+    return [v * entry for v, entry in zip(values, _entries(matrix, row), strict=True)]
+
+
 def _row(matrix: np.ndarray, row: Any, values: Sequence[Any]) -> Any:
     """The entries as one traced vector."""
     assert len(values) == matrix.shape[1]

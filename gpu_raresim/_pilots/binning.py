@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gpu_raresim._dynamics import Process
 from gpu_raresim._engine import Floats
 from gpu_raresim._engine.recorder import Table
 from gpu_raresim._methods import Direct
-from gpu_raresim._pilots.genealogy import Genealogy, Shares
+from gpu_raresim._pilots.genealogy import Genealogy, Resampler, Shares
 from gpu_raresim._points import Sobol
 from gpu_raresim._simulation import Setup
 from gpu_raresim._simulation.features import progress
@@ -29,6 +30,7 @@ _BELOW_THE_ANSWER = 5.0
 """A chain whose log weight is this far below a probability's has little to add to it."""
 _DEPTH_OF_A_MEAN = 45.0
 _DEPTHS = 30.0, 100.0, 300.0
+FIRST_DEPTH = 50.0
 _LEAST_REACH = 9.0
 _SETTLED = 0.01
 """The share of the estimate that may come in the last third of the pilot's steps."""
@@ -103,6 +105,23 @@ def place(
     return Placed(bins, genealogy.log_found, len(run.rows) <= _MOST_ROWS, steps)
 
 
+def blank(process: Process, log_size: float, depth: float, axes: Floats, forecasts: Floats) -> Bins:
+    """Bins of the right shape, for a run that resamples on the host."""
+    with np.errstate(all="ignore"):
+        rarity = Rarity.of(process, process.starts(2), np.zeros(2), depth, forecasts)
+    tails = TailDraws.within(reach_for(depth), process.uniforms, axes)
+    return Bins(rarity, 1, tails, math.exp(np.clip(log_size, -690, 690)))
+
+
+def grown(pilot: "Pilot", bins: Bins, most: int, resampler: Resampler) -> Genealogy:
+    process = Restricted(pilot.process(), inside=False)
+    n = min(max(_NUMBERS // len(process.columns), _LEAST_CHAINS), most)
+    flow = Spreading(Setup(process, Sobol(), n), bins, resampling=False)
+    with np.errstate(all="ignore"):
+        pilot.simulate(genealogy := Genealogy(flow, n, resampler))
+    return genealogy
+
+
 class Adapting:
     """Resamples by the row of bins that it has just fitted.
 
@@ -121,21 +140,16 @@ class Adapting:
         least_rows: float = _LEAST_ROWS,
     ) -> None:
         self._pilot, self._stride, self._least_rows = pilot, stride, least_rows
-        self._process = process = Restricted(pilot.process(), inside=False)
-        with np.errstate(all="ignore"):
-            blank = Rarity.of(process, process.starts(2), np.zeros(2), depth)
-        self.bins = Bins(blank, 1, tails, math.exp(np.clip(log_size, -690, 690)))
+        self._process = Restricted(pilot.process(), inside=False)
+        own = blank(self._process, log_size, depth, pilot.axes, pilot.forecasts)
+        self.bins = replace(own, tails=tails)
         self.was_cut = False
         """Whether some chain was rarer than the depth."""
         self.rows: list[Rarity] = []
         self._found: list[float] = []
 
     def grown(self, most: int) -> Genealogy:
-        n = min(max(_NUMBERS // len(self._process.columns), _LEAST_CHAINS), most)
-        flow = Spreading(Setup(self._process, Sobol(), n), self.bins, resampling=False)
-        with np.errstate(all="ignore"):
-            self._pilot.simulate(genealogy := Genealogy(flow, n, self))
-        return genealogy
+        return grown(self._pilot, self.bins, most, self)
 
     def __call__(
         self, chains: Table, log_weights: Floats, step: int, found: float
@@ -145,7 +159,8 @@ class Adapting:
         is_long = len(logs) > self._least_rows and not process.form.opens
         if is_long and found < logs[2 * len(logs) // 3] + _SETTLED:
             return None
-        self.rows.append(row := Rarity.of(process, chains, log_weights, self.bins.rarity.depth))
+        depth, forecasts = self.bins.rarity.depth, self.bins.rarity.forecasts
+        self.rows.append(row := Rarity.of(process, chains, log_weights, depth, forecasts))
         importance = replace(self.bins, rarity=row).log_importance(process, chains, 0)
         self.was_cut |= bool(log_weights.min() < -row.depth)
         shares: Floats = np.exp(np.minimum(log_weights + importance, 0.0))

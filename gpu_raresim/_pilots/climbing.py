@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import count
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 from gpu_raresim._dynamics import Biasing
 from gpu_raresim._engine import Ensemble, Floats
 from gpu_raresim._numerics import wide
+from gpu_raresim._pilots.driving import Driven
 from gpu_raresim._points import MonteCarlo
-from gpu_raresim._simulation import Replication, Setup
+from gpu_raresim._simulation import Setup
 from gpu_raresim._simulation.features import margins
 from gpu_raresim._simulation.replay import MOST_SCORES, Replay
 from gpu_raresim._simulation.subsets import Moves
@@ -55,14 +56,20 @@ class Climbed(NamedTuple):
 
 
 class Climbing:
-    """Its runs share one kernel. `thrift` is a factor on their size."""
+    """Its runs share one kernel. `thrift` scales their size, and `frugality` their number."""
 
-    def __init__(self, pilot: "Pilot", biasing: Biasing | None = None, thrift: float = 1.0) -> None:
+    def __init__(
+        self,
+        pilot: "Pilot",
+        biasing: Biasing | None = None,
+        thrift: float = 1.0,
+        frugality: float = 1.0,
+    ) -> None:
         self._pilot, process = pilot, pilot.process(biasing)
         steps = process.step_limit if process.horizon else min(_FIRST_TAPE, process.step_limit)
         steps = max(min(steps, MOST_SCORES // process.uniforms), 1)
         n = int(np.clip(_SCORES_AT_ONCE / (steps * process.uniforms) / _GROUPS, *_SIZES) * thrift)
-        n = max(n, _SIZES[0])
+        n, self._groups = max(n, _SIZES[0]), max(round(_GROUPS * frugality**0.5), 2)
         self._replay, self._n = Replay(Setup(process, MonteCarlo(), n), steps), n
 
     def replay(self, scores: Floats) -> Outcomes:
@@ -96,14 +103,14 @@ class Climbing:
         process = self._replay.setup.process
         gaps = margins(process, process.starts())
         for k, gap in enumerate(gaps if len(gaps) > 1 else [], 1):
-            yield self.by_levels(None, least, -k if np.ravel(gap)[0] > 0 else k, _GROUPS // 4)
+            yield self.by_levels(None, least, -k if np.ravel(gap)[0] > 0 else k, 2)
 
     def by_levels(
         self,
         levels: Sequence[float] | None = None,
         least: float = -700.0,
         aim: int = 0,
-        groups: int = _GROUPS,
+        groups: int = 0,
     ) -> Climbed:
         """Subset simulation. Each level that is not given lets a share of all the paths pass.
 
@@ -135,7 +142,7 @@ class Climbing:
             moves = Moves(tuple(placed.values()), replay.steps, at_end)
             return self._climbed(ensemble)._replace(levels=tuple(placed), moves=moves)
 
-        return self._run(work, groups)
+        return self._run(work, groups or self._groups)
 
     def by_scale(self) -> Climbed | None:
         """Paths pay under noise that is scaled up, and go on paying while it is scaled back.
@@ -177,7 +184,7 @@ class Climbing:
                 cold = min(cold + step, 1.0)
             return self._climbed(ensemble)
 
-        return self._run(work, _GROUPS)
+        return self._run(work, self._groups)
 
     def _pays_at_end(self, ensemble: Ensemble) -> bool:
         """Whether even very noisy paths pay only at the limit. An earlier score is then vain."""
@@ -202,19 +209,11 @@ class Climbing:
         )
 
     def _run(self, work: Callable[[Ensemble], T], groups: int, capacity: int = 0) -> T:
-        run = _Run(self._replay, work, capacity)
+        shape = self._replay.shape
+        shape = shape._replace(capacity=max(capacity, shape.capacity))
+        run = Driven(shape, self._replay.programs, work)
         self._pilot.simulate(run, groups, together=True)
         return run.found
-
-
-class _Run(Generic[T]):
-    def __init__(self, replay: Replay, work: Callable[[Ensemble], T], capacity: int) -> None:
-        self.shape = replay.shape._replace(capacity=max(capacity, replay.shape.capacity))
-        self.programs, self._work = replay.programs, work
-
-    def simulate(self, ensemble: Ensemble) -> list[Replication]:
-        self.found = self._work(ensemble)
-        return [Replication(0.0, -math.inf, steps) for steps in ensemble.steps.tolist()]
 
 
 def _next_level(best: Floats, floor: float, given: Sequence[float] | None) -> float | None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gpu_raresim._dynamics import Process
 from gpu_raresim._engine import Ensemble, Floats
 from gpu_raresim._engine.recorder import Table, record
 from gpu_raresim._numerics import wide
@@ -79,6 +80,13 @@ class Genealogy:
             yield Generation(
                 step, picked, log_starts, chains, log_weights, stretch.arrived, log_arrived, found
             )
+
+
+def stride_for(process: Process, chains: Table, step: int) -> int:
+    """The steps to the next resampling: few near the start, and just before payment opens."""
+    if process.form.opens and (now := float(np.median(process.now(chains)))) > 0:
+        step = min(step, int(abs(process.form.opens - now) * step / now))
+    return 1 + min(step // 16, process.step_limit // 100)
 
 
 def systematic(shares: Floats, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -15,10 +15,12 @@ from gpu_raresim._model import Problem
 from gpu_raresim._numerics import wide
 from gpu_raresim._pilots import binning
 from gpu_raresim._pilots.climbing import Climbing
+from gpu_raresim._pilots.forecasting import forecasts_of
 from gpu_raresim._pilots.gradients import axes_of
 from gpu_raresim._pilots.meter import Meter
 from gpu_raresim._pilots.placing import Placing
 from gpu_raresim._pilots.profile import Profile, ScoreImportance
+from gpu_raresim._pilots.stepping import Stepping
 from gpu_raresim._points import MonteCarlo, Points
 from gpu_raresim._simulation.levels import Levels
 from gpu_raresim._simulation.replication import Replication
@@ -66,6 +68,16 @@ class Pilot:
         """For tail draws."""
         with np.errstate(all="ignore"):
             return axes_of(self.process())
+
+    @cached_property
+    def forecasts(self) -> Floats:
+        """Of the margins, for a weighted ensemble and a network."""
+        with np.errstate(all="ignore"):
+            return forecasts_of(self)
+
+    @cached_property
+    def step(self) -> Stepping:
+        return Stepping(self)
 
     def process(self, biasing: Biasing | None = None) -> Process:
         if biasing not in self._processes:

@@ -7,9 +7,11 @@ import numpy as np
 
 from gpu_raresim._compiler import cast, loops
 from gpu_raresim._dynamics import Columns, Process, Transition
-from gpu_raresim._model.state import FLOAT
+from gpu_raresim._engine import Floats
+from gpu_raresim._model.state import FLOAT, INT
 from gpu_raresim._numerics import normal, vectors
 
+NO_FORECASTS: Floats = np.zeros((0, 0, 0))
 _LARGE = 1e300
 
 
@@ -37,10 +39,48 @@ def margins(process: Process, chain: Columns) -> list[Any]:
     return process.state(chain).margins(outcome) if outcome else []
 
 
-def inputs(process: Process, chain: Columns, left: Any = None) -> list[Any]:
-    """What a network reads: the fields, the `progress`, the `margins`, and the `clocks`."""
+def forecasts(process: Process, chain: Columns, table: Floats, left: Any = None) -> list[Any]:
+    """Of each margin when payment opens, in units of the forecast's error.
+
+    The table goes by knot of the time left and by margin. A row has the coefficients of the fields
+    and of the margin as it is now, and then a constant.
+    """
+    if not table.size:
+        return []
+    place = knot_of(process, process.left(chain) if left is None else left, len(table))
+    knot, count, state = cast(place, INT), table.shape[1], state_of(process, chain)
+    both = np.stack([table, np.diff(table, axis=0, append=0.0)], axis=2).reshape(
+        len(table), -1, table.shape[2]
+    )
+    sums = vectors.dots(
+        both[..., :-2], knot, loops.each(lambda x: np.clip(x, -1e100, 1e100), state)
+    )
+    found = []
+    for k, margin in enumerate(margins(process, chain)[:count]):
+        own = [np.clip(margin, -1e100, 1e100), 1.0]
+        rest = vectors.dots(both[:, 2 * k : 2 * k + 2, -2:], knot, own)
+        low, rise = (a + b for a, b in zip(sums[2 * k : 2 * k + 2], rest, strict=True))
+        found.append(low + (place - knot) * rise)
+    return found
+
+
+def knot_of(process: Process, left: Any, knots: int) -> Any:
+    """From 0 where payment opens to below the last knot.
+
+    Each step has its own if there are as many. Otherwise they lie closer near 0.
+    """
+    form = process.form
+    wait = np.clip(left - ((form.limit or 0) - form.opens), 0.0, form.opens)
+    if not form.time_limit and knots == form.opens + 2:
+        return wait
+    return np.sqrt(wait * (1 / (form.opens or 1))) * (knots - 1.000001)
+
+
+def inputs(process: Process, chain: Columns, table: Floats, left: Any = None) -> list[Any]:
+    """What a network reads: fields, `progress`, `margins`, their `forecasts`, and `clocks`."""
     own, limit = progress(process, chain), process.form.limit
     values = [*state_of(process, chain), *([] if own is None else [own]), *margins(process, chain)]
+    values += forecasts(process, chain, table, left)
     return (
         values + clocks(process.left(chain) if left is None else left, limit) if limit else values
     )

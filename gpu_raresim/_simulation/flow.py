@@ -1,6 +1,6 @@
 """Methods without stages: chains flow from the start to the target, and branch on the way."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -37,6 +37,7 @@ class Flow:
         step: What advances a chain, if not the setup's own step.
         start: Where the method's columns start, if not at 0.
         hold: Keep the live and the arrived chains at n in all.
+        params: Those that the rule reads. They are 0 unless a subclass sets them.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Flow:
         step: Callable[[Step], Transition] | None = None,
         start: Mapping[str, Any] | None = None,
         hold: bool = False,
+        params: Sequence[str] = (),
     ) -> None:
         self._setup, self._branch, self._hold = setup, branch, hold
         self._step, self.start = step or setup.step, {**setup.process.start, **(start or {})}
@@ -57,7 +59,7 @@ class Flow:
         self._columns = {"weight": FLOAT, **root, **setup.columns, **(columns or {}), **paid}
         capacity = copies.capacity(setup.n, elastic=not hold) if branch else setup.n
         self.shape = setup.shape(self._columns, capacity)
-        self.programs: tuple[Program, ...] = (setup.program(self._rule, self._columns),)
+        self.programs: tuple[Program, ...] = (setup.program(self._rule, self._columns, params),)
 
     def _rule(self, s: Step) -> Move:
         moved = self._step(s)
@@ -78,9 +80,10 @@ class Flow:
         going = ~(moved.hit | moved.lost)
         weight = chain.get("ratio", chain["weight"])
         keys = self._setup.keys(chain, going, branch.guide, weight, ties=branch.ties)
-        if scores := [chain[name] for name in self._setup.process.scores]:
-            factor = np.where(moved.hit, wide.plain_product(arriving, wide.ONE), 1.0)
-            chain |= zip(self._setup.process.scores, [x * factor for x in scores], strict=True)
+        if (process := self._setup.process).scores:
+            factor = wide.plain_product(arriving, wide.ONE) * process.paid(moved.chain, moved.hit)
+            pairs = zip(process.scores, process.final_scores(moved.chain, moved.hit), strict=True)
+            chain |= {name: np.where(moved.hit, x * factor, chain[name]) for name, x in pairs}
         if "paid" in chain:
             moved = self._pay(chain, moved)
         return Move(chain, copies.fate(moved.hit, moved.lost, branch.copies), keys)
@@ -121,11 +124,14 @@ class Flow:
         first, stalled = 0, np.zeros(ensemble.size, bool)
         if self._hold:
             first, stalled = self._hold_up(ensemble, drain)
-        ensemble.finish(program, 0, {}, process.step_limit, first, drain)
+        params = dict.fromkeys(program.params, 0.0)
+        ensemble.finish(program, 0, params, process.step_limit, first, drain)
         found = arrivals.replications(ensemble, [arrivals.stages(None, ensemble.steps)])
         means = (sum(sums[1:], sums[0]) / n).T.tolist()
         if "paid" in self._columns:
-            return [r.with_mean(mean) for r, (mean,) in zip(found, means, strict=True)]
+            found = [r.with_mean(own.pop(0)) for r, own in zip(found, means, strict=True)]
+            if not process.scores:
+                return found
         found = [
             Replication.of_outputs([r, *map(Replication(0.0, 0.0, 0).with_mean, own)])
             for r, own in zip(found, means, strict=True)

@@ -8,7 +8,7 @@ so the units of a score do not matter.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,13 +17,15 @@ from gpu_raresim._compiler import cast, loops
 from gpu_raresim._dynamics import Columns, Process
 from gpu_raresim._engine import Floats
 from gpu_raresim._numerics import vectors
-from gpu_raresim._simulation.features import margins, progress, state_of
+from gpu_raresim._simulation import features
+from gpu_raresim._simulation.features import margins, payoff_size, progress, state_of
 
 _GROUPS, _KNOTS = 8, 64
 _SELDOM = 0.2
 """A field counts as discrete where less than this share of the weight is off its usual value."""
 _UNSEEN = 1e-4
 """The chance that is assumed of a departure which the sample does not hold."""
+_POWERS = 2, 8, 32
 _MOST_UNITS = 8.0
 _SCORE_FIRST = 1.0
 """The log of how many more chains the first direction gets than each of the others."""
@@ -35,7 +37,7 @@ class Usual(NamedTuple):
     mode: Floats
     surprise: Floats  # minus the log of the chance to be off the mode; 0 where that is common
     mean: Floats
-    precision: Floats  # one over the variance, squared
+    precisions: Floats  # by row and power: one over the square of the norm of that power
 
     @classmethod
     def of(cls, states: Floats, weights: Floats) -> Self:
@@ -48,9 +50,14 @@ class Usual(NamedTuple):
         surprise = np.where(off < _SELDOM, -np.log(np.where(off > 0, off, _UNSEEN)), 0.0)
         states = np.clip(states, -1e70, 1e70)
         mean = states @ weights
-        variance = np.square(states - mean[:, None]) @ weights
-        precision = np.where(surprise > 0, 0.0, np.maximum(variance, 1e-100) ** -2)
-        return cls(mode[None], surprise[None], mean[None], precision[None])
+        gaps = abs(states - mean[:, None])
+        largest = np.maximum(gaps.max(axis=1), 1e-50)
+        norms, powers = [], np.square(gaps / largest[:, None])
+        for power in _POWERS:
+            norms.append(largest * np.maximum(powers @ weights, 1e-300) ** (1 / power))
+            powers = np.square(np.square(np.maximum(powers, 1e-70)))
+        precisions = np.where((surprise > 0) | (largest == 1e-50), 0.0, np.array(norms) ** -2.0)
+        return cls(mode[None], surprise[None], mean[None], precisions)
 
     def departure(self, row: Any, state: Sequence[Any]) -> Any:
         """About minus the log of the chance that the discrete fields are so far off."""
@@ -59,10 +66,25 @@ class Usual(NamedTuple):
         return vectors.dot(self.surprise, row, units)
 
     def excursion(self, row: Any, state: Sequence[Any]) -> Any:
-        """It is large where any one of the other fields is far from its mean."""
+        """It is large where any one of the other fields is far from its mean.
+
+        By Markov's inequality each term, a power of a gap over its mean, is at most one over the
+        chance of such a gap. With several powers that puts light and heavy tails on one scale.
+        """
         gaps = vectors.plus(state, -1.0, self.mean, row)
-        powers = loops.each(lambda gap: np.square(np.square(np.minimum(abs(gap), 1e25))), gaps)
-        return vectors.dot(self.precision, row, powers)
+        squares = loops.each(lambda gap: np.square(np.minimum(abs(gap), 1e25)), gaps)
+        ones, total = np.ones((1, len(gaps))), 0.0
+        for k in range(len(_POWERS)):
+            ratios = vectors.scaled(squares, self.precisions, row * len(_POWERS) + k)
+            total = total + vectors.dot(ones, 0, loops.each(partial(_raised, 2 * k), ratios))
+        return total
+
+
+def _raised(squarings: int, x: Any) -> Any:
+    x = np.clip(x, 1e-15, 1e15)
+    for _ in range(squarings):
+        x = x * x
+    return x
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,18 +98,22 @@ class Rarity:
     usual: Usual
     sides: Floats  # for each margin, the sign that makes it rise towards its rarer outcome
     knots: Floats
+    sizes: Floats  # for each row, the mean size of the payoff
+    forecasts: Floats  # where there are such, they stand in for the margins
 
     @classmethod
-    def of(cls, process: Process, chains: Columns, log_weights: Floats, depth: float) -> Self:
+    def of(
+        cls, process: Process, chains: Columns, log_weights: Floats, depth: float, forecasts: Floats
+    ) -> Self:
         """One row, from a weighted sample. The weights are chances, and need not sum to 1."""
         state, weights = state_of(process, chains), np.exp(np.maximum(log_weights, -700))
         usual = Usual.of(np.array(state), weights)
         group = _group(usual, 0, state, depth)
-        gaps = margins(process, chains)
+        gaps = _gaps(process, chains, forecasts)
         sides = np.array(
             [[*(-1.0 if np.sum(np.sign(x) * weights) > 0 else 1.0 for x in gaps), 0.0]]
         )
-        directions = _directions(process, chains, usual, sides, 0, state)
+        directions = _directions(process, chains, usual, sides, 0, state, gaps)
         values = np.array(np.broadcast_arrays(*directions))
         levels = np.exp(-np.arange(1, _KNOTS + 1) * (depth / _KNOTS))
         knots = np.empty((_GROUPS, len(values), _KNOTS))
@@ -98,15 +124,15 @@ class Rarity:
                 continue
             for row, along in zip(own, values[:, members], strict=True):
                 row[:] = _quantiles(along, weights[members], levels)
-        return cls(depth, usual, sides, knots[None])
+        size = np.sum(weights * payoff_size(process, chains)) if process.form.payoff else 0.0
+        return cls(depth, usual, sides, knots[None], np.full(1, size), forecasts)
 
     @classmethod
     def joined(cls, rows: Sequence[Self]) -> Self:
         usual = Usual(*map(np.concatenate, zip(*(row.usual for row in rows), strict=True)))
-        sides, knots = map(
-            np.concatenate, zip(*((row.sides, row.knots) for row in rows), strict=True)
-        )
-        return cls(rows[0].depth, usual, sides, knots)
+        tables = zip(*((row.sides, row.knots, row.sizes) for row in rows), strict=True)
+        sides, knots, sizes = map(np.concatenate, tables)
+        return cls(rows[0].depth, usual, sides, knots, sizes, rows[0].forecasts)
 
     @property
     def rows(self) -> int:
@@ -115,7 +141,8 @@ class Rarity:
     def log(self, process: Process, chain: Columns, row: Any) -> Any:
         """From 0 for a usual state, up to the depth."""
         state, flat = state_of(process, chain), self.knots.ravel()
-        directions = _directions(process, chain, self.usual, self.sides, row, state)
+        gaps = _gaps(process, chain, self.forecasts)
+        directions = _directions(process, chain, self.usual, self.sides, row, state, gaps)
         directions = directions[: self.knots.shape[2]]
         block = (row * _GROUPS + _group(self.usual, row, state, self.depth)) * self.knots.shape[2]
         logs = []
@@ -134,12 +161,21 @@ def _group(usual: Usual, row: Any, state: Sequence[Any], depth: float) -> Any:
     return cast(np.minimum(usual.departure(row, state) * (_GROUPS / depth), _GROUPS - 1), np.int64)
 
 
+def _gaps(process: Process, chain: Columns, table: Floats) -> list[Any]:
+    return features.forecasts(process, chain, table) or margins(process, chain)
+
+
 def _directions(
-    process: Process, chain: Columns, usual: Usual, sides: Floats, row: Any, state: Sequence[Any]
+    process: Process,
+    chain: Columns,
+    usual: Usual,
+    sides: Floats,
+    row: Any,
+    state: Sequence[Any],
+    gaps: Sequence[Any],
 ) -> list[Any]:
     own, first = progress(process, chain), row * sides.shape[1]
-    gaps = enumerate(margins(process, chain))
-    towards = [gap * np.take(sides.ravel(), first + k, mode="clip") for k, gap in gaps]
+    towards = [gap * np.take(sides.ravel(), first + k, mode="clip") for k, gap in enumerate(gaps)]
     return [*([] if own is None else [own]), usual.excursion(row, state), *towards]
 
 

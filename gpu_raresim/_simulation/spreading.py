@@ -13,6 +13,7 @@ from gpu_raresim._dynamics import Columns, Learned, Process, Transition
 from gpu_raresim._engine import Ensemble, Step, copies
 from gpu_raresim._model.state import FLOAT, INT
 from gpu_raresim._numerics import wide
+from gpu_raresim._simulation import balancing
 from gpu_raresim._simulation.features import payoff_size, progress
 from gpu_raresim._simulation.flow import Branch, Flow
 from gpu_raresim._simulation.rarity import Rarity
@@ -27,6 +28,8 @@ _MOST_COPIES = 16.0
 """So that one chain, which the pilot did not foresee, cannot push out all the others."""
 _PAYMENTS = 4.0
 """A payoff that accrues is paid at one moment, of a path in so many. The others go on."""
+_PAYOFFS_SHARE = 4.0
+"""Chains that are kept for their payoff get at most as many places as so many levels of rarity."""
 _DRAIN_EVERY = 4
 
 
@@ -55,7 +58,9 @@ class Bins:
         if process.form.payoff is None:
             return log
         # Under a heavy tail, a chain that is too rare for any bin may still carry the mean.
-        return np.maximum(log, np.log(payoff_size(process, chain) + 1e-300) - math.log(self.size))
+        sizes = np.log(np.maximum(self.rarity.sizes / _PAYOFFS_SHARE, self.size))
+        size = np.take(sizes, row, mode="clip")
+        return np.maximum(log, np.log(payoff_size(process, chain) + 1e-300) - size)
 
     def __repr__(self) -> str:
         return f"{self.rarity.rows} resamplings, one in {self.stride} steps"
@@ -102,12 +107,15 @@ class Spreading(Flow):
         def branch(s: Step, moved: Transition, weight: Any) -> Branch:
             turns = (s.step + 1.0) / period
             row = np.minimum(s.step // bins.stride, bins.rarity.rows - 1)
-            log = wide.log(weight) + bins.log_importance(process, moved.chain, row)
+            aim = bins.log_importance(process, moved.chain, row)
+            place = balancing.place_of(aim, bins.rarity.depth)
+            extra = np.where(s.step < last, balancing.correction(s.params, place), s.chain["extra"])
+            log, is_due = wide.log(weight) + aim + extra, turns == np.floor(turns)
             expected = np.exp(np.clip(log, -50.0, math.log(_MOST_COPIES)))
             # Later, roulette alone ends the chains that have ceased to matter.
             expected = np.where(s.step < last, expected, np.clip(expected, 0.5, 1.0))
-            factor, weight = copies.split(weight, np.where(turns == np.floor(turns), expected, 1.0))
-            own = {"weight": weight}
+            factor, weight = copies.split(weight, np.where(is_due, expected, 1.0))
+            own = {"weight": weight, "place": place, "aim": aim + extra, "extra": extra}
             if not process.has_jumps:
                 first, second = (s.chain[name] for name in DEEPEST)
                 cell, _ = bins.tails.cell(s, share(s))
@@ -116,14 +124,23 @@ class Spreading(Flow):
             return Branch(factor, own, guide=progress(process, moved.chain))
 
         start = {"share": TAIL_SHARE / bins.stride}
-        super().__init__(setup, branch, {"share": FLOAT}, step=step, start=start, hold=True)
+        columns = dict.fromkeys(("share", "place", "aim", "extra"), FLOAT)
+        super().__init__(
+            setup, branch, columns, step=step, start=start, hold=True, params=balancing.PARAMS
+        )
         self.swells = False
 
     def _hold_up(self, ensemble: Ensemble, drain: Callable[[], None]) -> tuple[int, np.ndarray]:
         """Arrivals are taken out often, so that their places go to live chains."""
-        span = _DRAIN_EVERY * self._bins.stride
-        last = min(self._last, self._setup.process.step_limit)
-        for first in range(0, last, span):
-            ensemble.advance(self.programs[0], 0, {}, first, min(first + span, last), self._setup.n)
-            drain()
+        stride, last = self._bins.stride, min(self._last, self._setup.process.step_limit)
+        corrections = np.zeros((ensemble.size, len(balancing.PARAMS)))
+        for turn, first in enumerate(range(0, last, stride), 1):
+            params = dict(zip(balancing.PARAMS, corrections.T, strict=True))
+            end = min(first + stride, last)
+            ensemble.advance(self.programs[0], 0, params, first, end, self._setup.n)
+            if turn % _DRAIN_EVERY == 0 or end == last:
+                drain()
+            if not ensemble.live.any():
+                break
+            corrections = balancing.corrected(corrections, ensemble)
         return last, np.zeros(ensemble.size, bool)

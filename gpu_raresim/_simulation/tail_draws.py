@@ -72,10 +72,10 @@ class TailDraws:
 
     def cell(self, s: Step, share: Any) -> tuple[Any, Any]:
         """The number of each chain's cell, or -1 if it takes no tail draw; and its place in it."""
-        # A shifted lattice gives every cell its due share of the chains.
-        turns = s.rank * _GOLDEN
-        point = turns - np.floor(turns) + philox.uniform_at(s.stream, s.step, philox.RULE, 0)
-        point = (point - np.floor(point)) / share
+        return self.located(lattice_point(s) / share)
+
+    def located(self, point: Any) -> tuple[Any, Any]:
+        """The same by inversion. A point from 1 on has no cell."""
         cell = np.searchsorted(self._bounds, point, "right") - 1
         low, mass = (np.take(x.ravel(), cell, mode="clip") for x in (self._bounds, self.masses))
         return np.where(point < 1, cell, -1), np.minimum((point - low) / mass, 1.0)
@@ -98,9 +98,14 @@ class TailDraws:
 
     def density(self, scores: Sequence[Any], *spare: Any) -> Any:
         """That of a step with a tail draw, over that of a true step. `spare` lanes come last."""
+        terms = self.terms(scores, *spare)
+        return vectors.dot(np.ones((1, len(terms))), 0, terms)
+
+    def terms(self, scores: Sequence[Any], *spare: Any) -> list[Any]:
+        """Each lane's part in the `density`."""
         along = vectors.product(np.asarray(self.axes), scores) if len(self.axes) else []
         scores = [*scores, *along, *spare]
-        count, flat = len(scores), self.masses.ravel()
+        count, flat = len(scores), self.masses.ravel() * (math.sqrt(math.tau) / _WIDTH)
 
         def over_normal(j: Any, z: Any) -> Any:
             size = np.minimum(abs(z), self.reach)
@@ -108,8 +113,7 @@ class TailDraws:
             density = np.take(flat, row * count + j, mode="clip") * np.exp(0.5 * size * size)
             return np.where((size >= _NEAREST) & (size < self.reach), density, 0.0)
 
-        each = np.full((1, count), math.sqrt(math.tau) / _WIDTH)
-        return vectors.dot(each, 0, _numbered(over_normal, scores))
+        return _numbered(over_normal, scores)
 
     def draw(
         self, process: Process, s: Step, share: Any, u: Sequence[Any]
@@ -119,6 +123,13 @@ class TailDraws:
             return tilted_jump(process, s.chain, u, share)
         scores = self.placed(normal.scores(u), *self.score(*self.cell(s, share)))
         return normal.uniforms(scores), 1 / (1 - share + share * self.density(scores))
+
+
+def lattice_point(s: Step) -> Any:
+    """A uniform for each chain. As a shifted lattice, they give every cell its due share."""
+    turns = s.rank * _GOLDEN
+    point = turns - np.floor(turns) + philox.uniform_at(s.stream, s.step, philox.RULE, 0)
+    return point - np.floor(point)
 
 
 def _numbered(function: Callable[[Any, Any], Any], values: Sequence[Any]) -> list[Any]:

@@ -10,8 +10,10 @@ from scipy import special, stats
 
 import gpu_raresim as rs
 from bench.generated import FAMILIES
+from gpu_raresim import _clock
 from gpu_raresim._backends import open_backend
-from gpu_raresim._learning import learner, trials
+from gpu_raresim._learning import Goal, learner, trials
+from gpu_raresim._learning.search import Search
 from gpu_raresim._learning.solving.grid import Grid
 from gpu_raresim._learning.solving.tabulation import tabulate
 from gpu_raresim._pilots import Pilot
@@ -53,6 +55,23 @@ def slight_loss():
     return rs.Expectation(chain, lambda x: x, steps=3), 1.5015
 
 
+def large_claim(days=12, strike=6.5):
+    """Noise, or (most of the answer) a rare claim whose size, drawn in the same step, is large."""
+    chance, counts = 2e-7, np.arange(3)
+
+    def step(losses, u):
+        noise = rs.dist.normal(u[2:], std=(4 * days) ** -0.5)
+        return losses + noise + (u[0] < chance) * rs.dist.normal(u[1], 1.5, 0.8) / 4
+
+    chain = rs.Chain(np.zeros(4), step, uniforms=6)
+    spread = np.sqrt(1 + 0.64 * counts)
+    z = (1.5 * counts - strike) / spread
+    truth = stats.binom.pmf(counts, days, chance) @ (
+        spread * (stats.norm.pdf(z) + z * special.ndtr(z))
+    )
+    return rs.Expectation(chain, lambda x: np.maximum(x.sum() - strike, 0), steps=days), truth
+
+
 def leap():
     """A walk that seldom gets far, and a far likelier leap to the top."""
     chain = rs.JumpChain(0, lambda x: [rs.Jump(0.8, -1), rs.Jump(0.2, x + 1), rs.Jump(1e-8, 25)])
@@ -75,6 +94,39 @@ def test_the_defaults_give_hidden_mass_its_share(make):
     result = rs.estimate(problem, rtol=0.01, **CPU)
     assert_near(result, truth, precision=0.01)
     assert result.reliable
+
+
+@pytest.mark.slow
+def test_a_way_that_needs_two_rare_draws_in_one_step_is_found():
+    problem, truth = large_claim()
+    result = rs.estimate(problem, rtol=0.04, time_budget=120, **CPU)
+    assert_near(result, truth)
+    assert result.reliable
+
+
+@pytest.mark.slow
+def test_each_replication_of_an_ensemble_keeps_common_and_rare_paths():
+    """Its pilot misjudges the deep levels of this fund, whose penalty is 37% of the cost."""
+    case = FAMILIES["guaranteed_fund"](404)
+    result = rs.estimate(case.problem, rs.WeightedEnsemble(), n=4096, replications=16, **CPU)
+    assert_near(result, case.truth, precision=0.1)
+    assert result.estimates.min() > case.truth / 2
+
+
+@pytest.mark.slow
+def test_an_ensemble_follows_the_forecast_where_the_score_misleads_until_the_end():
+    case = FAMILIES["permutation_test"](405, rarity=1e-9)
+    result = rs.estimate(case.problem, rs.WeightedEnsemble(), n=4096, replications=32, **CPU)
+    assert_near(result, case.truth, precision=0.15)
+
+
+def test_a_search_that_ran_out_of_time_is_made_again():
+    pilot = Pilot(slight_loss()[0], open_backend("cpu"), 1)
+    trial = trials.Trial.run(pilot, rs.Direct(), rs.Sobol(), 1024)
+    search = Search(pilot, Goal(4096))
+    with pytest.raises(_clock.OutOfTime), _clock.limited(0.0):
+        search.starved(trial)
+    assert search.starved(trial).ratio > 5e-4
 
 
 def test_a_mended_method_can_be_stored_and_repeated():

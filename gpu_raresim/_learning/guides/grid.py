@@ -21,6 +21,7 @@ from gpu_raresim._pilots.genealogy import systematic
 _STATES, _MOST_PASSES, _SETTLED = 1000, 3, 0.3
 _CORRECTION_STATES, _CORRECTION_KNOTS, _MOST_CORRECTIONS = 6000, 8, 2
 _MOST_SCHEDULED_STEPS, _MOST_HOST_STEPS = 5000, 300
+_LEAST_CALLS = 1e6
 _FEW_UNIFORMS = 4
 """Quadrature over more is slow and rough, so the other guides go first."""
 
@@ -28,7 +29,7 @@ _FEW_UNIFORMS = 4
 def offer(context: Context) -> Iterator[list[Candidate]]:
     if context.process.uniforms > _FEW_UNIFORMS:
         yield []
-    if not (sampler := _learned(context)):
+    if not (context.affords(_LEAST_CALLS) and (sampler := _learned(context))):
         return
     yield checked(context, sampler)
     for _ in range(_MOST_CORRECTIONS):

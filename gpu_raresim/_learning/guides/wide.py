@@ -19,8 +19,8 @@ from gpu_raresim._learning.solving.linearisation import Way, find_way
 _SCALES, _SEEDS = (1.0, 1.5, 2.2, 3.3, 5.0, 7.5), 200
 """Paths with all their noise scaled up arrive by every way that is nearly as likely as the best."""
 _MOST_WAYS, _MOST_TERMS, _PATIENCE = 24, 800, 3
-_TURN = 2e9
-"""After so many instructions with ways yet to be found, the other guides get their turn."""
+_TURN, _LEAST_TURN = 2e9, 1e4
+"""After so many instructions and steps with ways yet to find, the other guides get their turn."""
 _FIRST_LOOKS, _FAR_OFF = 2, 3.0
 """So they do after these looks, if the log of the ways' total is this far from the climbs'. The
 model is then far from linear."""
@@ -33,9 +33,14 @@ def offer(context: Context) -> Iterator[list[Candidate]]:
     process = context.process
     if not context.has_short_paths or by_jumps(process) or process.form.accrues:
         return
+    if not context.has_cheap_climbs and process.form.target:
+        yield []
     most = int(np.clip(_MOST_TERMS // (len(process.fields) + 2 * process.uniforms), 2, _MOST_WAYS))
     ways, looks = list[Way](), 0
-    seeds, patience = list(_seeds(context)), context.pilot.steps + _TURN / step_work(process)
+    seeds, patience = (
+        list(_seeds(context)),
+        context.pilot.steps + max(_TURN / step_work(process), _LEAST_TURN),
+    )
     for scores, lengths in seeds:
         for _ in _adding_ways(context, ways, scores, lengths, most):
             looks += 1

@@ -1,8 +1,9 @@
 """A proposal for any chain: one network forecasts the payoff, and another tilts the step.
 
 On a `JumpChain` the tilt is the log of a factor on each rate. Otherwise it shifts the step's normal
-scores, and a Householder reflection lets u[0] drive the direction of the shift. A share of the
-steps takes a tail draw instead, which serves what no shift can: a heavy tail, or a rare switch.
+scores, and a Householder reflection lets u[0] drive the direction of the shift. Some steps take a
+tail draw instead, which serves what no shift can: a heavy tail, or a rare switch. A third network
+says in which states.
 """
 
 import math
@@ -23,21 +24,31 @@ from gpu_raresim._learning.network import Network
 from gpu_raresim._learning.proposals.base import LearnedProposal
 from gpu_raresim._numerics import normal, philox, vectors
 from gpu_raresim._simulation.features import inputs
-from gpu_raresim._simulation.tail_draws import TailDraws
+from gpu_raresim._simulation.grouped_draws import GroupedDraws
+from gpu_raresim._simulation.tail_draws import TailDraws, lattice_point
 from gpu_raresim._simulation.tilted_jumps import tilted_jump
 
 LOG_FACTORS = math.log(DEFENSIVE_SHARE), 60.0
 _LONGEST_SHIFT = 12.0
+_DOUBT, _MOST_DOUBT = 0.3, 3.0
+"""A fit is worst, and as a rule too low, off the ways that it knows. So chains that lag behind the
+usual log h branch as if they had made up this share of the gap, but no more than the second."""
+_MOST_TAILS = 0.65
+"""The learned chances of a tail draw add up to less than this."""
 
 
 @storage.stored
 @dataclass(frozen=True, eq=False, repr=False)
 class NetworkProposal(LearnedProposal):
-    """Both networks read the `inputs` of a chain.
+    """The networks read the `inputs` of a chain, with these `forecasts`.
 
     Attributes:
         value: The log of the mean size of what a path will pay. It is cut at `ceiling`.
-        masses, axes, share: The law of a tail draw, and its chance in each step.
+        masses, axes, share: The law of a tail draw, and its least chance in each step.
+        usual: That log's mean along the paths that pay, by the share of the limit that is left.
+        drifts: Rows of steps, and of what branching takes off that log to keep about n chains.
+        groups, shifts: Those of `GroupedDraws`.
+        odds: For each group, the log of the odds of a further tail draw in it.
     """
 
     value: Network
@@ -47,6 +58,12 @@ class NetworkProposal(LearnedProposal):
     share: float
     forecast: float
     ceiling: float
+    groups: Floats
+    shifts: Floats
+    odds: Network
+    forecasts: Floats
+    usual: Floats
+    drifts: Floats
 
     @property
     def log_probability(self) -> float:
@@ -56,13 +73,13 @@ class NetworkProposal(LearnedProposal):
         return _Value(self, process, self.forecast)
 
     @cached_property
-    def _tails(self) -> TailDraws:
-        return TailDraws(self.masses, self.axes)
+    def _tails(self) -> GroupedDraws:
+        return GroupedDraws(TailDraws(self.masses, self.axes), self.groups, self.shifts)
 
     def _check(self, process: Process) -> None:
         super()._check(process)
         with np.errstate(all="ignore"):
-            shape = len(inputs(process, process.starts())), tilts(process)
+            shape = len(inputs(process, process.starts(), self.forecasts)), tilts(process)
         if shape != (len(self.value.centre), self.tilt.outputs):
             raise InputError(
                 "The proposal was learned for a problem with another score, target, limit or "
@@ -73,22 +90,34 @@ class NetworkProposal(LearnedProposal):
         return {"share": self.share}
 
     def _draw(self, process: Process, s: Step, u: Sequence[Any]) -> tuple[Sequence[Any], Any]:
-        tilt, share = self.tilt(inputs(process, s.chain)), s.chain["share"]
+        own = inputs(process, s.chain, self.forecasts)
+        tilt, share = self.tilt(own), s.chain["share"]
         if process.has_jumps:
             factors = loops.each(lambda log: np.exp(np.clip(log, *LOG_FACTORS)), tilt)
             return tilted_jump(process, s.chain, u, share, factors)
-        lane, far = self._tails.score(*self._tails.cell(s, share))
-        is_true = philox.uniform_at(s.stream, s.step, philox.RULE + 1, s.rank) < DEFENSIVE_SHARE
+        odds = [np.exp(np.clip(log, -50.0, 50.0)) for log in self.odds(own)]
+        unit = (1 - share) / (1 + sum(odds) * (1 / _MOST_TAILS))
+        pairs = zip(odds, self._tails.masses.tolist(), strict=True)
+        chances = [unit * x + share * mass for x, mass in pairs]
+        group, _, lane, far = self._tails.drawn(lattice_point(s), chances)
+        spare = philox.uniform_at(s.stream, s.step, philox.RULE + 1, s.rank)
         shift = Shift.of(tilt)
-        scores = shift.drawn(normal.scores(u), self._tails, lane, far, is_true)
-        bulk, tails = shift.densities(scores, self._tails)
-        return normal.uniforms(scores), 1 / ((1 - share) * bulk + share * tails)
+        scores = shift.drawn(
+            normal.scores(u), self._tails.tails, lane, far, spare < DEFENSIVE_SHARE
+        )
+        scores = self._tails.shifted(scores, group, spare)
+        along = vectors.inner(shift.way, scores)
+        tails = self._tails.density(chances, scores, along)
+        return normal.uniforms(scores), 1 / ((1 - sum(chances)) * shift.density(along) + tails)
 
     def _look(self, process: Process, s: Step, moved: Transition) -> tuple[Any, Columns]:
-        return self._log(process, moved.chain), {"share": s.chain["share"]}
+        left, knots = process.left(moved.chain), np.linspace(0, 1, len(self.usual))
+        usual = np.interp(left / (process.form.limit or 1), knots, self.usual)
+        log = doubted(self._log(process, moved.chain), usual)
+        return log - np.interp(s.step + 1.0, *self.drifts), {"share": s.chain["share"]}
 
     def _log(self, process: Process, chain: Columns, left: Any = None) -> Any:
-        (log,) = self.value(inputs(process, chain, left))
+        (log,) = self.value(inputs(process, chain, self.forecasts, left))
         return np.fmax(np.fmin(log, self.ceiling), -1e6)
 
     def _describe(self) -> str:
@@ -107,6 +136,10 @@ class _Value(Learned):
     def __call__(self, fields: Sequence[Any], left: Any) -> Any:
         chain = dict(zip(self.process.fields, fields, strict=True))
         return self.proposal._log(self.process, chain, left)
+
+
+def doubted(log: Any, usual: Any) -> Any:
+    return log + np.clip(_DOUBT * (usual - log), 0.0, _MOST_DOUBT)
 
 
 def tilts(process: Process) -> int:
@@ -138,8 +171,7 @@ class Shift(NamedTuple):
             vectors.added([first - sign * turn, *noise[1:]], length - turn, way), lane, far
         )
 
-    def densities(self, scores: Sequence[Any], tails: TailDraws) -> tuple[Any, Any]:
-        """Without a tail draw and with one, each over the true density."""
-        along = vectors.inner(self.way, scores)
+    def density(self, along: Any) -> Any:
+        """Without a tail draw, over the true density, for scores so far along the way."""
         shifted = np.exp(np.minimum(self.length * (along - 0.5 * self.length), 600.0))
-        return DEFENSIVE_SHARE + (1 - DEFENSIVE_SHARE) * shifted, tails.density(scores, along)
+        return DEFENSIVE_SHARE + (1 - DEFENSIVE_SHARE) * shifted

@@ -1,7 +1,6 @@
 """Pilot runs that follow a fit: where its chains go, and what becomes of them."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +12,9 @@ from gpu_raresim._learning.sampling.successors import Chains, join, select, size
 from gpu_raresim._methods import Branching, Steering
 from gpu_raresim._numerics import wide
 from gpu_raresim._pilots import Pilot
+from gpu_raresim._pilots.driving import Driven
 from gpu_raresim._pilots.genealogy import systematic
-from gpu_raresim._simulation import Replication, Setup
+from gpu_raresim._simulation import Setup
 from gpu_raresim._simulation.equalising import equalise
 from gpu_raresim._simulation.flow import Flow
 from gpu_raresim._simulation.steered import steered
@@ -25,17 +25,6 @@ _LEAST_SCALE = -60.0
 _CROWD, _MOST_CROWDED_STEPS = 6, 150
 Sampler = LearnedImportance | LearnedProposal
 """What chains follow: a fit, by branching alone; or a proposal that has a fit."""
-
-
-class _Watched:
-    """One replication of a flow, in the hands of `work`."""
-
-    def __init__(self, flow: Flow, work: Callable[[Ensemble], None]) -> None:
-        self.shape, self.programs, self._work = flow.shape, flow.programs, work
-
-    def simulate(self, ensemble: Ensemble) -> list[Replication]:
-        self._work(ensemble)
-        return [Replication(0.0, -math.inf, int(ensemble.steps[0]))]
 
 
 def fit_of(sampler: Sampler) -> LearnedImportance:
@@ -91,7 +80,7 @@ def visits(
             seen.append(ensemble.read(parked=False)[0])
             durations.append(np.full(size(seen[-1]), float(stride)))
 
-    pilot.simulate(_Watched(flow, work), on_host=on_host)
+    pilot.simulate(Driven(flow.shape, flow.programs, work), on_host=on_host)
     shares = np.concatenate(durations)
     return select(join(seen), systematic(shares, count, rng)), shares.sum() / n
 
@@ -115,7 +104,7 @@ def outcomes(pilot: Pilot, sampler: Sampler, chains: Chains) -> Floats:
         np.logaddexp.at(found, arrived["root"], wide.log(arrived["weight"]) - fit.log_probability)
         np.logaddexp.at(found, live["root"], wide.log(ensemble.scale[0]))
 
-    pilot.simulate(_Watched(flow, work))
+    pilot.simulate(Driven(flow.shape, flow.programs, work))
     return found
 
 
@@ -131,5 +120,5 @@ def is_crowded(pilot: Pilot, flow: Flow, n: int) -> bool:
             if crowded > _MOST_CROWDED_STEPS:
                 return
 
-    pilot.simulate(_Watched(flow, work))
+    pilot.simulate(Driven(flow.shape, flow.programs, work))
     return crowded > _MOST_CROWDED_STEPS

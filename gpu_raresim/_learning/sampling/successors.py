@@ -13,12 +13,9 @@ from gpu_raresim._engine import Floats
 from gpu_raresim._learning.sampling import quadrature
 from gpu_raresim._learning.sampling.quadrature import Rule
 from gpu_raresim._learning.solving.linear import sums
-from gpu_raresim._numerics import normal
 from gpu_raresim._pilots import Pilot
 
 Chains = dict[str, NDArray[Any]]
-_POINTS_AT_ONCE = 2**14
-"""The model's temporaries then stay in the cache."""
 
 
 class Successors(NamedTuple):
@@ -72,21 +69,11 @@ def successors(
 def at_points(pilot: Pilot, chains: Chains, rule: Rule) -> Points:
     process, (parents, count) = pilot.process(), rule.weights.shape
     parent, scores = np.repeat(np.arange(parents), count), rule.scores.reshape(process.uniforms, -1)
-    ratios, paid, goes = np.ones(len(parent)), np.zeros(len(parent)), np.zeros(len(parent), bool)
-    reached = []
-    for first in range(0, len(parent), _POINTS_AT_ONCE):
-        part = slice(first, first + _POINTS_AT_ONCE)
-        moved = process.step(select(chains, parent[part]), normal.uniforms(list(scores[:, part])))
-        goes[part] = ~(moved.hit | moved.lost)
-        ratios[part] = 1.0 if moved.ratio is None else moved.ratio
-        if (hit := np.broadcast_to(moved.hit, len(parent[part]))).any():
-            paid[part][hit] = process.paid(select(moved.chain, hit))
-        reached.append(select(moved.chain, goes[part]))
-        pilot.meter.spend(len(hit))
-    going, probability = np.flatnonzero(goes), rule.weights.ravel() * ratios
+    reached, ratios, paid, _, ended = pilot.step(select(chains, parent), list(scores))
+    going, probability = np.flatnonzero(~ended), rule.weights.ravel() * ratios
     hits = (probability * abs(paid)).reshape(parents, count).sum(axis=1)
     hits += process.mean_payment(chains) if process.form.accrues else 0.0
-    found = Successors(join(reached), parent[going], probability[going], hits)
+    found = Successors(select(reached, going), parent[going], probability[going], hits)
     return Points(found, going, ratios.reshape(parents, count), paid.reshape(parents, count))
 
 

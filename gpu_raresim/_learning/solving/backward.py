@@ -11,7 +11,6 @@ import numpy as np
 from gpu_raresim._engine import Floats
 from gpu_raresim._learning.sampling.successors import Chains, select, size
 from gpu_raresim._learning.sort import LearnedSort, inputs, place_of
-from gpu_raresim._numerics import normal
 from gpu_raresim._pilots import Pilot
 
 # Budgets.
@@ -75,10 +74,8 @@ def plain_paths(pilot: Pilot, count: int, rng: np.random.Generator) -> list[Chai
         if len(found) == _MOST_STEPS:
             return []
         found.append(chains)
-        moved = process.step(chains, list(rng.random((process.uniforms, size(chains))) + 2.0**-54))
-        pilot.meter.spend(size(chains))
-        going = ~np.broadcast_to(moved.hit | moved.lost, size(chains))
-        chains = select({k: np.broadcast_to(x, len(going)) for k, x in moved.chain.items()}, going)
+        moved = pilot.step(chains, list(rng.standard_normal((process.uniforms, size(chains)))))
+        chains = select(moved.chains, ~moved.ended)
     return found
 
 
@@ -86,17 +83,14 @@ def _values(pilot: Pilot, chains: Chains, scores: Floats, ahead: _Fit | None) ->
     """By draw and state: what accrues during the step, and what the path will pay after that."""
     process, draws = pilot.process(), scores.shape[1]
     before = {name: np.tile(column, draws) for name, column in chains.items()}
-    moved = process.step(before, normal.uniforms(list(scores.reshape(len(scores), -1))))
-    pilot.meter.spend(size(before))
-    accrued, rest = np.zeros((2, size(before)))
+    moved = pilot.step(before, list(scores.reshape(len(scores), -1)))
+    accrued, rest = np.zeros(size(before)), moved.paid
     if process.form.accrues:
         counts = moved.lasted > 0
         accrued += np.where(counts, moved.lasted * process.paid(before, counts), 0.0)
-    else:
-        rest += np.where(moved.hit, process.paid(moved.chain, moved.hit), 0.0)
     if ahead:
-        x = np.array(np.broadcast_arrays(*inputs(process, moved.chain)))
-        rest += np.where(moved.hit | moved.lost, 0.0, ahead.value(x))
+        x = np.array(np.broadcast_arrays(*inputs(process, moved.chains)))
+        rest += np.where(moved.ended, 0.0, ahead.value(x))
     return np.reshape([accrued, rest], (2, draws, -1))
 
 

@@ -13,14 +13,18 @@ import numpy as np
 from gpu_raresim._dynamics import Process
 from gpu_raresim._engine import Floats
 from gpu_raresim._learning.network import Network
-from gpu_raresim._learning.solving.descent import BATCH, Singles, Trainer
+from gpu_raresim._learning.solving.descent import BATCH, Trainer
+from gpu_raresim._learning.solving.soap import Singles
 from gpu_raresim._learning.solving.tree import MOST_SURPRISE, Tree
 from gpu_raresim._pilots.genealogy import systematic
 from gpu_raresim._simulation.features import clocks
 
 # Budgets.
-_SWEEPS, _STEPS, _RATES, _SAMPLE = 4, 150, (4e-3, 2e-4), 2048
+_STEPS, _RATES, _SAMPLE = 120, (8e-3, 4e-4), 2048
 _FIRST_SHARE = 0.2
+_LOOKS = 2.5, 5.0, 10.0, 20.0
+"""In each sweep, a return follows the descendants for about one part in so many of the tree. Long
+looks carry news far, and short ones have less noise for the fit to learn by heart."""
 
 # Thresholds. A state's *stake* is the log of its part in the answer, over an even part.
 _NEGLIGIBLE, _IRRELEVANT, _IMPOSSIBLE = -12.0, math.log(0.01), 7.0
@@ -48,7 +52,14 @@ class Committor:
         is_lucky = (found + tree.log_weights - tree.log_found > _NEGLIGIBLE) & (found < math.inf)
         lucky, logs = tree.starts[is_lucky], found[is_lucky]
         self.ceiling = float(logs.max()) if process.form.payoff or process.weighted else 0.0
-        picks = [rng.choice(states, _SAMPLE) for states in (lucky, tree.starts.ravel())]
+        # States that cannot matter, such as those after a huge draw, must not set the scales.
+        stakes = logs + tree.log_weights[is_lucky] - tree.log_found
+        large = np.quantile(logs[systematic(np.exp(np.minimum(stakes, 0.0)), _SAMPLE, rng)], 0.99)
+        hopes = tree.log_weights.ravel() + (large if self.ceiling else 0.0) - tree.log_found
+        picks = [
+            states[systematic(np.exp(np.minimum(own, 0.0) / 2), _SAMPLE, rng)]
+            for states, own in ((lucky, stakes), (tree.starts.ravel(), hopes))
+        ]
         self.sample = tree.rows[np.concatenate(picks)]
         if limit := process.form.limit:  # the first tree may end long before the limit
             own = np.column_stack(clocks(rng.random(len(self.sample)) * limit, limit))
@@ -59,7 +70,7 @@ class Committor:
         def slope(out: Singles, rows: np.ndarray) -> Floats:
             return np.clip(out - logs[rows, None], -3, 3)
 
-        self._trainer.fit(self._trainer.standardised(tree.rows[lucky]), slope, 200, (1e-2, 3e-3))
+        self._trainer.fit(self._trainer.standardised(tree.rows[lucky]), slope, 150, (2e-2, 6e-3))
 
     @property
     def network(self) -> Network:
@@ -80,19 +91,20 @@ class Committor:
         each = (1 - _FIRST_SHARE) / max(len(trees) - 1, 1)
         shares = [_FIRST_SHARE, *[each] * (len(trees) - 1)] if trees[1:] else [1.0]
         drawn: dict[int, tuple[Singles, Floats, Floats]] = {}
-        for rates in pairwise(np.linspace(*_RATES, _SWEEPS + 1).tolist()):
+        falling = pairwise(np.linspace(*_RATES, len(_LOOKS) + 1).tolist())
+        for looks, rates in zip(_LOOKS, falling, strict=True):
             for k, tree in enumerate(trees):
                 if k or k not in drawn or len(trees) == 1:
-                    drawn[k] = self._drawn(tree, tables[k], log_answer, shares[k])
+                    drawn[k] = self._drawn(tree, tables[k], log_answer, shares[k], looks)
             x, logs, even = map(np.concatenate, zip(*drawn.values(), strict=True))
             self._fit(x, logs, even, rates)
 
     def _drawn(
-        self, tree: Tree, x: Singles, log_answer: float, share: float
+        self, tree: Tree, x: Singles, log_answer: float, share: float, looks: float
     ) -> tuple[Singles, Floats, Floats]:
         """Some states: their inputs, the logs of their returns, and those of an even part."""
         logs, states, even = self._on(x), tree.starts.ravel(), log_answer - tree.log_weights.ravel()
-        found = tree.returns(logs, log_answer + _GROWTH).ravel()
+        found = tree.returns(logs, log_answer + _GROWTH, looks).ravel()
         odds = np.exp(np.clip(logs[states] - even, *_ATTENTION) / 2)
         odds *= (self.ceiling - even > _NEGLIGIBLE) + 1e-12
         picked = systematic(odds, int(share * _STEPS * BATCH), self._rng)

@@ -1,4 +1,4 @@
-"""Fitting a `Network` by stochastic gradient descent, with Adam (Kingma and Ba, 2015)."""
+"""Fitting a `Network` by stochastic gradient descent."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from gpu_raresim._engine import Floats
 from gpu_raresim._learning.network import FARTHEST_INPUT, Network
+from gpu_raresim._learning.solving.soap import Singles, Soap
 
-Singles = NDArray[np.float32]
 Slope = Callable[[Singles, np.ndarray], NDArray[np.floating]]
 """Maps the outputs for some rows of the data, and their numbers, to the gradient of the loss."""
 _WIDTH, BATCH, _DECAY, _BLOCK = 32, 256, 0.02, 1024
@@ -34,29 +34,26 @@ class Trainer:
         unit: float,
         ridge: float,
         rng: np.random.Generator,
+        width: int = _WIDTH,
     ) -> None:
         # Outliers do not set the scale, unless nothing else varies.
         bulk = np.clip(sample, *np.quantile(sample, [0.005, 0.995], axis=0))
         spread = np.where(bulk.std(axis=0) > 0, bulk.std(axis=0), np.ptp(sample, axis=0) / 4)
         self._centre = bulk.mean(axis=0)
         self._scale = np.where(spread > 1e-9 * abs(self._centre), spread, 1 + abs(self._centre))
-        self._unit, self._rng, self._count = np.float32(unit), rng, 0
+        self._unit, self._rng = np.float32(unit), rng
         self._fields, self._ridge = fields, ridge * BATCH
         trusted = np.where(np.arange(sample.shape[1]) < fields, min(1, 2 / fields**0.5), 1.0)
-        sizes = len(trusted), _WIDTH, _WIDTH, outputs + 1
+        sizes = len(trusted), width, width, outputs + 1
         shapes = [(inputs + 1, own) for inputs, own in pairwise(sizes)]
         shapes += [(min(len(trusted), max(_MOST_DIRECT // outputs, 1)), outputs)]
-        ends = np.cumsum([0, *(rows * columns for rows, columns in shapes)])
-        self._weights, self._slopes, self._mean, self._square = np.zeros((4, ends[-1]), np.float32)
-        self._layers, self._gradients = (
-            [flat[a:b].reshape(shape) for (a, b), shape in zip(pairwise(ends), shapes, strict=True)]
-            for flat in (self._weights, self._slopes)
-        )
+        self._optimiser = Soap(shapes)
+        self._layers, self._gradients = self._optimiser.layers, self._optimiser.gradients
         first, second = self._layers[:2]
         first[:-1] = rng.standard_normal(first[:-1].shape) * trusted[:, None]
         first[:-1] /= np.linalg.norm(trusted)
-        first[-1] = rng.standard_normal(_WIDTH)
-        second[:-1] = rng.standard_normal(second[:-1].shape) / _WIDTH**0.5
+        first[-1] = rng.standard_normal(width)
+        second[:-1] = rng.standard_normal(second[:-1].shape) / width**0.5
         self._layers[2][-1, -1] = 1.0
 
     @property
@@ -118,13 +115,9 @@ class Trainer:
             self._step(rate)
 
     def _step(self, rate: float) -> None:
-        self._count += 1
         unread = len(self._centre) - len(self._layers[3])
         for k, fields in (0, self._fields), (3, max(self._fields - unread, 0)):
             self._gradients[k][:fields] += self._ridge * self._layers[k][:fields]
-        self._mean += 0.1 * (self._slopes - self._mean)
-        self._square += 0.01 * (self._slopes * self._slopes - self._square)
-        size = rate * (1 - 0.99**self._count) ** 0.5
-        self._weights -= size * self._mean / (np.sqrt(self._square) + 1e-6)
+        self._optimiser.step(rate)
         for layer in self._layers[:3]:
-            layer[:-1] *= 1 - size * _DECAY
+            layer[:-1] *= 1 - rate * _DECAY

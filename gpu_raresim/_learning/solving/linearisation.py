@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, special
 
 from gpu_raresim._engine import Floats
+from gpu_raresim._learning.budgets import frugality
 from gpu_raresim._learning.sampling import paths
 from gpu_raresim._learning.sampling.successors import Chains
 from gpu_raresim._pilots import Pilot
@@ -53,7 +54,8 @@ class Way(NamedTuple):
 def find_way(pilot: Pilot, seed: Floats, rng: np.random.Generator) -> Way | None:
     """The likeliest way near a path that arrived. `seed` holds its scores, by step and uniform."""
     process, way = pilot.process(), None
-    count = _LEAST_PATHS + _PATHS_PER_UNKNOWN * (len(process.fields) + process.uniforms)
+    count = int(_LEAST_PATHS * frugality(process) ** 0.75)
+    count += _PATHS_PER_UNKNOWN * (len(process.fields) + process.uniforms)
     # The first cloud lies along the ray to the seed, and so holds paths of both outcomes.
     centre, scale, spread = seed, rng.uniform(0.4, 1.1, count), 0.5
     for turn in range(_MOST_ITERATIONS):

@@ -6,23 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from gpu_raresim._dynamics.choice import Given, Numbered
 from gpu_raresim._dynamics.jumps import quotient
 from gpu_raresim._engine import Floats
 from gpu_raresim._engine.recorder import Table
 from gpu_raresim._learning.network import Network
-from gpu_raresim._learning.proposals.network import LOG_FACTORS, Shift, tilts
+from gpu_raresim._learning.proposals.network import LOG_FACTORS, tilts
 from gpu_raresim._learning.sampling.successors import select
 from gpu_raresim._learning.solving.committor import Committor
-from gpu_raresim._learning.solving.descent import Singles, Trainer
+from gpu_raresim._learning.solving.descent import Trainer
+from gpu_raresim._learning.solving.soap import Singles
 from gpu_raresim._learning.solving.tree import rows_of
-from gpu_raresim._numerics import normal
 from gpu_raresim._pilots import Pilot
-from gpu_raresim._simulation.tail_draws import TailDraws
+from gpu_raresim._pilots.stepping import Stepping
 
-_STEPS, _RATES = 200, (5e-3, 1e-4)
-_UNCOVERED = 8.0
-"""A draw needs the tail law if, without that, it would raise its chain's stake so many times."""
+_STEPS, _RATES = 150, (1e-2, 2e-4)
 
 
 class Tilting:
@@ -30,6 +27,7 @@ class Tilting:
 
     def __init__(self, pilot: Pilot, value: Committor, rng: np.random.Generator) -> None:
         self._pilot, self._process, self._value, self._rng = pilot, pilot.process(), value, rng
+        self._step = Stepping(pilot, by_jumps=True) if self._process.has_jumps else pilot.step
         unit = 2.0 if self._process.has_jumps else 1 / math.sqrt(self._process.uniforms)
         self._trainer = Trainer(value.sample, value.fields, tilts(self._process), unit, 0.0, rng)
 
@@ -38,21 +36,18 @@ class Tilting:
         return self._trainer.network
 
     def learn(self, chains: Table) -> None:
-        rows = rows_of(self._process, chains)
+        rows = rows_of(self._pilot, chains)
         x = self._trainer.standardised(rows)
         if self._process.has_jumps:
             self._factors(chains, x, self._value(rows))
         else:
             self._shifts(chains, x)
 
-    def _after(self, chains: Table, u: Sequence[Any]) -> Floats:
+    def after(self, chains: Table, draws: Sequence[Any]) -> Floats:
         """log h after one step, with the model's own likelihood ratio."""
-        process, count = self._process, len(chains["x0"])
-        moved = process.step(chains, u)
-        self._pilot.meter.spend(count)
-        logs = np.where(moved.lost, -np.inf, self._value(rows_of(process, moved.chain)))
-        logs = np.where(moved.hit, np.log(abs(process.paid(moved.chain, moved.hit))), logs)
-        return logs if moved.ratio is None else logs + np.log(moved.ratio)
+        moved = self._step(chains, draws)
+        logs = self._value(rows_of(self._pilot, moved.chains))
+        return np.where(moved.ended, np.log(abs(moved.paid)), logs) + np.log(moved.ratio)
 
     def _shifts(self, chains: Table, x: Singles) -> None:
         """Of two opposite draws around the shift, the better has the higher odds.
@@ -61,9 +56,7 @@ class Tilting:
         """
         shifts = self._trainer(x)
         noise = self._rng.standard_normal(shifts.shape)
-        up, down = (
-            self._after(chains, normal.uniforms(list((shifts + e).T))) for e in (noise, -noise)
-        )
+        up, down = (self.after(chains, list((shifts + e).T)) for e in (noise, -noise))
         halves = (up - down) / 2
         told = np.flatnonzero(~np.isnan(halves))
         base = np.einsum("ij,ij->i", shifts, noise)[told].astype(np.float32)
@@ -90,8 +83,7 @@ class Tilting:
         jump = (running[state] < self._rng.random((len(state), 1)) * running[state, -1:]).sum(
             axis=1
         )
-        u = [Given(Numbered((), jump), 0.0), np.full(len(state), 0.5)][: self._process.uniforms]
-        wanted = np.clip(self._after(select(chains, state), u) - logs[state], *LOG_FACTORS)
+        wanted = np.clip(self.after(select(chains, state), [jump]) - logs[state], *LOG_FACTORS)
 
         def slope(out: Singles, rows: np.ndarray) -> Singles:
             back, places = np.zeros_like(out), (np.arange(len(rows)), jump[rows])
@@ -99,20 +91,3 @@ class Tilting:
             return back
 
         self._trainer.fit(x[state], slope, _STEPS, _RATES)
-
-    def tails(self, chains: Table, reach: float) -> tuple[TailDraws, float]:
-        """The law of the draws that the shift leaves uncovered, and their share of one step."""
-        process, rng = self._process, self._rng
-        even = TailDraws.within(reach, process.uniforms, self._pilot.axes, spare=1)
-        if process.has_jumps:
-            return even, 0.0
-        rows = rows_of(process, chains)
-        shift = Shift.of(list(self._trainer(self._trainer.standardised(rows)).T))
-        cells = rng.choice(even.masses.size, len(rows), p=even.masses.ravel())
-        noise = list(rng.standard_normal((process.uniforms, len(rows))))
-        scores = shift.drawn(noise, even, *even.score(cells, rng.random(len(rows))), np.False_)
-        gains = np.exp(self._after(chains, normal.uniforms(scores)) - self._value(rows))
-        bulk, tails = shift.densities(scores, even)
-        stakes = np.where(gains > _UNCOVERED * bulk, gains / tails, 0.0)
-        stakes = np.minimum(np.nan_to_num(stakes), _UNCOVERED)
-        return even.refitted(cells, stakes), float(stakes.mean())

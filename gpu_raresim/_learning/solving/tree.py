@@ -5,22 +5,21 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpu_raresim._dynamics import Process
 from gpu_raresim._engine import Floats
 from gpu_raresim._engine.recorder import Table
+from gpu_raresim._pilots import Pilot
 from gpu_raresim._pilots.genealogy import Genealogy
 from gpu_raresim._simulation.features import inputs
 
+_KNOTS, _MOST_DRIFT = 33, 10.0
 MOST_SURPRISE = 50.0
 """A chain that pays more than this many times its forecast counts as if it paid that."""
-_LOOKS = 2.5
-"""A return follows the descendants for about one part in so many of the tree. Then the fit stands
-in for them: lambda is 1 less this over the generations."""
 
 
-def rows_of(process: Process, chains: Table) -> Floats:
+def rows_of(pilot: Pilot, chains: Table) -> Floats:
     """The `inputs` of chains on the host."""
-    return np.nan_to_num(np.column_stack(np.broadcast_arrays(*inputs(process, chains))))
+    own = inputs(pilot.process(), chains, pilot.forecasts)
+    return np.nan_to_num(np.column_stack(np.broadcast_arrays(*own)))
 
 
 class Tree:
@@ -31,12 +30,15 @@ class Tree:
         log_weights: For each of those, the density of the true law over that of the sample.
     """
 
-    def __init__(self, process: Process, genealogy: Genealogy) -> None:
+    def __init__(self, pilot: Pilot, genealogy: Genealogy) -> None:
+        process = pilot.process()
         self._generations = generations = genealogy.generations
         self.log_found, self.steps = genealogy.log_found, generations[-1].step
         tables = [process.starts(), *(each.live for each in generations)]
         self.chains = {x: np.concatenate([table[x] for table in tables]) for x in process.columns}
-        self.rows = rows_of(process, self.chains)
+        self.rows = rows_of(pilot, self.chains)
+        left = process.left(self.chains) / (process.form.limit or 1)
+        self._left = np.broadcast_to(np.clip(left, 0, 1), len(self.rows))
         bounds = np.cumsum([0, *(len(table["x0"]) for table in tables)])
         self._ends = [slice(*pair) for pair in pairwise(bounds[1:])]
         self.starts = bounds[:-2, None] + [each.picked for each in generations]
@@ -48,15 +50,18 @@ class Tree:
             root = each.arrived["root"]
             paid[:] = np.bincount(root, np.exp(each.log_arrived - logs[root]), n)
 
-    def returns(self, logs: Floats | None = None, log_most: float = math.inf) -> Floats:
+    def returns(
+        self, logs: Floats | None = None, log_most: float = math.inf, looks: float = 1.0
+    ) -> Floats:
         """What each chain that set out went on to pay.
 
-        A fit, with these `logs` in the states, stands in for the lines that ended. An error upwards
-        would spread back at once and fade only slowly, so it is cut where a generation's chains
-        would together be worth more than `log_most`.
+        A fit, with these `logs` in the states, stands in for the lines that ended, and for what
+        lies beyond one part in `looks` of the tree. An error upwards would spread back at once and
+        fade only slowly, so it is cut where a generation's chains would together be worth more
+        than `log_most`.
         """
         found = np.zeros(self.starts.shape)
-        trust = 1.0 if logs is None else 1 - _LOOKS / max(len(found), 4 * _LOOKS)
+        trust = 1.0 if logs is None else 1 - looks / max(len(found), 1.5 * looks, 10)
         for k in reversed(range(len(found))):
             shares = self._generations[k].log_live - log_most
             values = np.zeros(len(shares))
@@ -80,6 +85,32 @@ class Tree:
             whole = stakes.sum() + math.exp(generation.log_found - self.log_found)
             total += stakes @ np.square(np.minimum(gains, MOST_SURPRISE) - 1) / whole
         return total
+
+    def usual(self, logs: Floats) -> Floats:
+        """The mean of this fit along the paths that pay, by the share of the limit that is left."""
+        states = self.starts.ravel()
+        stakes = np.exp(np.minimum(self.log_weights.ravel() + logs[states] - self.log_found, 5.0))
+        knot = np.rint(self._left[states] * (_KNOTS - 1)).astype(int)
+        mass, sums = (np.bincount(knot, x, _KNOTS) for x in (stakes, stakes * logs[states]))
+        seen = np.flatnonzero(mass)
+        if not self._left.any():  # with no limit, the chains at one moment are not alike
+            return np.full(_KNOTS, logs[0])
+        return np.interp(np.arange(_KNOTS), seen, sums[seen] / mass[seen])
+
+    def along(self, usual: Floats) -> Floats:
+        """That table, in each state."""
+        return np.interp(self._left, np.linspace(0, 1, _KNOTS), usual)
+
+    def drifts(self, logs: Floats) -> Floats:
+        """Rows of steps, and of the log of the factor by which this fit is too high there."""
+        steps, sums = [], []
+        for each, ends in zip(self._generations, self._ends, strict=True):
+            steps.append(each.step)
+            sums.append(np.logaddexp.reduce(np.append(each.log_live + logs[ends], each.log_found)))
+        # Under a limit, the last generation has arrived and says nothing of the fit.
+        knots = np.linspace(1, max(self.steps - 1, 2), _KNOTS)
+        gaps = np.clip(np.array(sums) - self.log_found, -_MOST_DRIFT, _MOST_DRIFT)
+        return np.array([knots, np.interp(knots, steps, gaps)])
 
     def _ahead(self, k: int, values: Floats) -> Floats:
         """For the chains that set out in a generation, from the values of those that it left."""
