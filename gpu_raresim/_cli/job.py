@@ -97,6 +97,7 @@ def _entry(given: argparse.Namespace) -> dict[str, Any]:
 
 def _value(ask: Callable[..., Result], arguments: dict[str, Any], given: argparse.Namespace) -> Any:
     limits = {"rtol": given.rtol, "time_budget": given.time_budget, "checkpoint": given.checkpoint}
+    limits["call_budget"] = options.count("call_budget", given.call_budget)
     with (
         cluster(given.scheduler, given.workers, arguments["backend"]) as client,
         show_progress(in_logs=False, in_rounds=given.rtol is not None) as progress,
@@ -105,7 +106,7 @@ def _value(ask: Callable[..., Result], arguments: dict[str, Any], given: argpars
 
 
 def _time(problem: Any, arguments: dict[str, Any], given: argparse.Namespace) -> Any:
-    for name in ("rtol", "time_budget", "checkpoint", "scheduler", "workers"):
+    for name in ("rtol", "time_budget", "call_budget", "checkpoint", "scheduler", "workers"):
         if getattr(given, name) is not None:
             raise InputError(f"--hitting-time takes no --{name.replace('_', '-')}; leave it out.")
     with show_progress(in_logs=False) as progress:

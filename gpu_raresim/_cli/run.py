@@ -20,6 +20,7 @@ def register(commands: Any) -> None:
     parser.option("--replications", "COUNT", "independent estimates, which give the interval")
     parser.option("--rtol", "SHARE", "go on until the interval is this narrow", type=options.number)
     parser.option("--time-budget", "SECONDS", "start no more work after this", type=options.number)
+    parser.option("--call-budget", "COUNT", "for a black box: the most calls of its functions")
     parser.option("--seed", "INTEGER", "by default one is drawn, and printed")
     parser.option("--checkpoint", "DIR", "keep the work here as it goes, and resume from it")
     parser.option("--method", "NAME", "such as Restart, or 'FixedEffort(truncation=none)'")

@@ -24,9 +24,11 @@ _STEPS_IN_VAIN, _CHAINS_IN_VAIN = 1e8, 2**23
 """Without a time budget, a run that cannot be trusted stops growing beyond either of these."""
 _MOST_ELASTIC_N = 2**20
 """Beyond this, a branching population has less and less room to swell."""
+_CAUTIOUS, _CAUTIOUS_SHARE = 0.02, 0.5
 _ROUNDING = 1e-14
 _LONG_SECONDS, _LOOSEST_GOAL = 300, 0.01
 _TIME = "Allow a larger time_budget, or ask for a looser rtol."
+_CALLS = "Allow a larger call_budget, or ask for a looser rtol."
 _IN_VAIN = "The value cannot be told from 0, so more work was not tried. To try it, give n."
 _MEMORY = "No larger n fits in memory. Leave replications out, so that they can grow."
 _TOO_MANY = "The replications are at their limit. Raise n, or ask for a looser rtol."
@@ -78,6 +80,8 @@ def reach(
     while plan.known is None and len(found) == count:
         seconds, steps = worker.cost_of(plan, count) + 1e-6, sum(r.steps for r in found)
         excess = _excess(plan, found, rtol, timed=timed)
+        if excess <= 1 and not replications:
+            excess = _caution(plan, found)
         if excess <= 1:
             obstacle = _IN_VAIN
             break
@@ -89,7 +93,9 @@ def reach(
             )
         if plan.backend != backend:  # the job has moved to the GPU
             most, backend = room(plan)
-        affordable = 0.8 * worker.seconds_left / seconds
+        affordable = min(
+            0.8 * worker.seconds_left / seconds, worker.affordable_replications / count
+        )
         # Replications can make up for an n that falls a little short, and they waste nothing.
         doublings = (math.ceil if replications else round)(math.log2(excess) / rate)
         growth = min(2**doublings, _MOST_GROWTH, affordable, most / plan.n)
@@ -110,6 +116,8 @@ def reach(
             break
         count += math.ceil(more)
         found += worker.run(plan, len(found), count - len(found))
+    if obstacle == _TIME and not worker.is_late:
+        obstacle = _CALLS
     width = _widest(plan, found)
     if plan.known is not None or width <= rtol:
         return plan, found, []
@@ -117,6 +125,20 @@ def reach(
         f"the interval is +/- {width:.2g} of the value" if width > 0 else "there is no interval"
     )
     return plan, found, [f"The tolerance rtol={rtol:g} was missed: {reached}. {obstacle}"]
+
+
+def _caution(plan: Plan, found: list[Replication]) -> float:
+    """The factor by which a job that has met its tolerance should grow all the same.
+
+    Rare heavy weights are what a small run misses, and their absence narrows its interval. So a
+    learned method goes on towards a tight interval, while that costs less than its pilots did.
+    """
+    own = plan.leading()
+    if not (own.automatic and own.method._weighted(process := own.process())) or process.black_box:
+        return 1.0
+    wanted = (_widest(plan, found) / _CAUTIOUS) ** 2
+    factor = min(wanted, _CAUTIOUS_SHARE * plan.pilot_steps / max(sum(r.steps for r in found), 1))
+    return min(factor, 3.0) if factor > 1.5 else 1.0
 
 
 def _observed_rate(

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from gpu_raresim import _clock
+from gpu_raresim import _calls, _clock
 from gpu_raresim._engine import batch_size
 from gpu_raresim._estimate.host_first import HostFirst
 from gpu_raresim._estimate.placement import Placement
@@ -28,7 +28,7 @@ Batches = Iterator[tuple[int, list[Replication]]]
 """Consecutive replications, each list with the number of its first."""
 _CHUNKS, _CHUNKS_IF_KEPT = 64, 1024
 _BUSY_CHAINS = {"cuda": 2**22, "numpy": 2**12}
-_PROBE_N = 64
+_PROBE_N, _LEAST_COUNTED_N, _CALLS_SHARE = 64, 16, 0.95
 _GROUP_SECONDS = 2.0
 """A backend hands back nothing of a batch that is stopped, so a job runs in short groups."""
 
@@ -45,10 +45,27 @@ class Worker:
     _seconds: dict[int, float] = field(default_factory=dict)
     _rounds: dict[int, tuple[Plan, dict[int, Replication]]] = field(default_factory=dict)
     _seconds_per_chain: float = math.inf
+    _calls_each: float = 0.0
 
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.perf_counter()
+
+    @property
+    def is_late(self) -> bool:
+        """Whether the time, and not the calls, would end the job first."""
+        return self.deadline < math.inf and (
+            self._calls_each == 0 or self.affordable_replications >= 1
+        )
+
+    @property
+    def affordable_replications(self) -> float:
+        """Under a budget of calls, at the pace of the last ones."""
+        return (
+            _CALLS_SHARE * _calls.account().left / self._calls_each
+            if self._calls_each
+            else math.inf
+        )
 
     def run(self, plan: Plan, first: int, count: int) -> list[Replication]:
         """All `count` replications, or those that the deadline allows: at least two.
@@ -83,6 +100,15 @@ class Worker:
         room = self.seconds_left / (FEW_REPLICATIONS * (watch.seconds - watch.compiling))
         return plan.at_most(_PROBE_N << int(math.log2(max(room, 1.0))))
 
+    def afforded(self, plan: Plan, count: int) -> Plan:
+        """With as many chains as leave the calls for `count` replications."""
+        account, probe = _calls.account(), plan.at_most(_LEAST_COUNTED_N)
+        before = account.spent
+        run(probe, 0, 1)
+        each = max(account.spent - before, 1) / probe.n
+        room = max(_CALLS_SHARE * account.left / (count * each), _LEAST_COUNTED_N)
+        return plan.at_most(2 ** int(math.log2(room)))
+
     def seconds_of(self, plan: Plan) -> float:
         """The time that this call put into replications of this plan's size, compiling apart."""
         return self._seconds.get(plan.n, 0.0)
@@ -116,7 +142,8 @@ class Worker:
 
     def _batches(self, plan: Plan, wanted: range, found: dict[int, Replication]) -> Batches:
         missing = [number for number in wanted if number not in found]
-        timed = self.deadline < math.inf
+        account = _calls.account()
+        timed = self.deadline < math.inf or account.budget < math.inf
         here = self.client is None
         # Under a deadline, two replications show the pace, and the rest go in growing groups.
         size = 2 if timed else self._short_group(plan) if here else len(missing)
@@ -124,16 +151,26 @@ class Worker:
             size *= self.seconds_left > 2 * self.checkpoint.seconds.get(plan.n, 0.0)
         done, spent = 0, 1e-9
         while group := missing[done : done + size]:
-            with _clock.stopwatch() as watch:
-                for _, pairs in itertools.groupby(enumerate(group), lambda x: x[1] - x[0]):
-                    numbers = [number for _, number in pairs]
-                    yield from self._consecutive(plan, numbers[0], len(numbers))
+            before = account.spent
+            try:
+                with _clock.stopwatch() as watch:
+                    for _, pairs in itertools.groupby(enumerate(group), lambda x: x[1] - x[0]):
+                        numbers = [number for _, number in pairs]
+                        yield from self._consecutive(plan, numbers[0], len(numbers))
+            except _calls.OutOfCalls:
+                self._calls_each = account.budget
+                if 1 in found:
+                    return
+                raise
+            if account.budget < math.inf:
+                self._calls_each = (account.spent - before) / len(group)
             seconds = max(watch.seconds - watch.compiling, 1e-9)
             done, spent = done + len(group), spent + seconds
             self._seconds_per_chain = seconds / (len(group) * plan.n)
             most = (
                 min(4 * size, max(self.seconds_left, 0) * done / spent) if timed else len(missing)
             )
+            most = min(most, self.affordable_replications)
             size = int(min(most, self._short_group(plan)) if here else most)
 
     def _short_group(self, plan: Plan) -> int:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_raresim import _checks, _clock
+from gpu_raresim import _calls, _checks, _clock
 from gpu_raresim._engine import Backend
 from gpu_raresim._errors import InputError, RaresimError
 from gpu_raresim._estimate import tolerance
@@ -19,6 +19,7 @@ from gpu_raresim._estimate.family import Family
 from gpu_raresim._estimate.placement import Placement
 from gpu_raresim._estimate.plan import DEFAULT_N, MAX_N, Plan, check_room, checked_seed
 from gpu_raresim._estimate.worker import Progress, Worker
+from gpu_raresim._learning.learner import OUT_OF_CALLS, OUT_OF_TIME
 from gpu_raresim._methods import Method
 from gpu_raresim._model import Problem
 from gpu_raresim._pilots import Pilot
@@ -31,6 +32,9 @@ from gpu_raresim._results.diagnostics import Doubt
 DEFAULT_REPLICATIONS, MAX_REPLICATIONS = 20, 2**24
 _PILOTS_SHARE = 0.75
 """Of a time budget. A sound method needs few replications, and an unsound one gains little."""
+_PILOTS_CALLS, _COUNTED_REPLICATIONS = 0.7, 128
+"""Under a budget of calls, replications grow to about so many. n never does, since that would
+waste the earlier rounds."""
 
 
 def estimate(
@@ -45,6 +49,7 @@ def estimate(
     seed: int | np.random.Generator | np.random.SeedSequence | None = None,
     progress: Progress | None = None,
     time_budget: float | None = None,
+    call_budget: int | None = None,
     entrance: int = 0,
     threads: int | None = None,
     device: int | None = None,
@@ -71,6 +76,8 @@ def estimate(
         progress: Called as `progress(done, total)`, counting replications.
         time_budget: Seconds for the whole call, pilots and compiling included. The method's
             kernel is always compiled, and two replications always run.
+        call_budget: For a costly black box: the most calls, in all, of those of the model's
+            functions that cannot be compiled. The pilots and n shrink to fit.
         entrance: Keep about this many states per level, in `result.levels`.
         threads: For the cpu backend; by default, every core that this process may use.
         device: The number of the GPU, for the cuda backend.
@@ -86,6 +93,12 @@ def estimate(
     worker = Worker(progress, client)
     if time_budget is not None:
         worker.deadline = began + _checks.between("time_budget", time_budget, 0)
+    calls = math.inf if call_budget is None else _checks.whole("call_budget", call_budget, 1)
+    if call_budget and client is not None:
+        raise InputError(
+            "A cluster's calls cannot be counted. Leave out call_budget, or client; a black box "
+            "uses all the cores of this machine without one."
+        )
     if replications is not None:
         replications = _checks.whole("replications", replications, 1, MAX_REPLICATIONS)
     if rtol is not None:
@@ -103,7 +116,7 @@ def estimate(
         n = _checks.whole("n", n, 1, MAX_N)
     grows = rtol is not None and n is None
     points = for_sizes(points, n or DEFAULT_N, None if grows else n or DEFAULT_N)
-    with _clock.stopwatch() as watch:
+    with _clock.stopwatch() as watch, _within(calls) as account:
         if checkpoint is not None:
             from gpu_raresim._estimate.checkpoint import Checkpoint
 
@@ -117,8 +130,16 @@ def estimate(
         }
         if rtol is not None and n is None:
             options |= {"n": tolerance.FIRST_N, "goal": tolerance.goal(rtol)}
-        plan = _plan(worker, problem, method, options)
-        if n is None and points is None and not worker.checkpoint:
+        with account.up_to(_PILOTS_CALLS):
+            plan = _plan(worker, problem, method, options)
+        if is_counted := bool(call_budget and plan.leading().process().black_box):
+            plan = _counted(
+                worker,
+                plan,
+                count if replications or not rtol else 0,
+                is_free=n is None and points is None,
+            )
+        elif n is None and points is None and not worker.checkpoint:
             plan = worker.fitted(plan)
 
         def finished(plan: Plan, result: Result, notes: list[str]) -> Result:
@@ -135,12 +156,17 @@ def estimate(
             if rtol is None:
                 found = worker.run(plan, 0, count)
                 if len(found) < count:
+                    kind = "time" if worker.is_late else "call"
                     notes.append(
-                        f"The time budget allowed only {len(found)} of {count} replications."
+                        f"The {kind} budget allowed only {len(found)} of {count} replications."
                     )
             else:
                 plan, found, notes = tolerance.reach(
-                    plan, worker, rtol, replications, fixed_n=not grows
+                    plan,
+                    worker,
+                    rtol,
+                    replications,
+                    fixed_n=not grows or (is_counted and not replications),
                 )
             result = plan.result(found)
             if result.levels and [x for x in result.levels if not x.survivors] == [
@@ -151,6 +177,26 @@ def estimate(
     if worker.checkpoint:
         worker.checkpoint.record(result)
     return result
+
+
+@contextmanager
+def _within(calls: float) -> Iterator[_calls.Account]:
+    try:
+        with _calls.budgeted(calls) as account:
+            yield account
+    except _calls.OutOfCalls:
+        raise InputError(
+            f"call_budget={calls:,} is too small for two replications of this job. Raise it, or "
+            "lower n."
+        ) from None
+
+
+def _counted(worker: Worker, plan: Plan, count: int, *, is_free: bool) -> Plan:
+    """The plan of a black box under a budget of calls."""
+    if worker.deadline == math.inf:
+        notes = (OUT_OF_CALLS if note == OUT_OF_TIME else note for note in plan.notes)
+        plan = plan.amended(notes=tuple(notes))
+    return worker.afforded(plan, count or _COUNTED_REPLICATIONS) if is_free else plan
 
 
 def _plan(worker: Worker, problem: Problem | Family, method: Any, options: dict[str, Any]) -> Plan:
