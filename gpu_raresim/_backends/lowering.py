@@ -1,7 +1,8 @@
 """From a program to the C++ that both compiled backends build on."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpu_raresim._backends.contract import Program, Step
+from gpu_raresim._backends.contract import Move, Program, Step
 from gpu_raresim._compiler import Graph, cast, trace
+from gpu_raresim._compiler.nodes import CONSTANT, INPUT, Node
 from gpu_raresim._model.state import FLOAT, INT
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -47,6 +49,8 @@ def lower(program: Program) -> Lowered:
 
 
 def _lower(program: Program) -> Lowered:
+    if isinstance(program, Joint):
+        return _joined(program)
     columns, uniforms = len(program.columns), program.uniforms
     keys, branches = 0, False
 
@@ -80,6 +84,59 @@ def _lower(program: Program) -> Lowered:
     prelude = "".join(f"#define RS_{name} {value}\n" for name, value in macros.items())
     prelude += '#include "branch.cuh"\n'
     return Lowered(graph, len(inputs), columns, uniforms, keys, branches, clone_column, prelude)
+
+
+@dataclass(frozen=True, eq=False)
+class Joint(Program):
+    """Programs that differ only in float constants, as one that reads those from its last params.
+
+    `values` has a row for each member. The param "member" is that row's number.
+    """
+
+    members: Sequence[Program] = ()
+    constants: Sequence[int] = ()  # the nodes that differ
+    values: Any = None
+
+    @classmethod
+    def of(cls, members: Sequence[Program]) -> "Joint":
+        """They have one `outline`."""
+        first, graphs = members[0], [lower(each).graph for each in members]
+        floats = (k for k, node in enumerate(graphs[0].nodes) if _is_float(node))
+        constants = [k for k in floats if len({graph.nodes[k].data for graph in graphs}) > 1]
+        words = np.array([[graph.nodes[k].data for k in constants] for graph in graphs], np.uint64)
+        values = np.column_stack([np.arange(len(members)), words.view(FLOAT)])
+
+        def rule(s: Step) -> Move:
+            """For the one chain that is replayed after a fault."""
+            return members[int(np.ravel(s.params["member"])[0])].rule(s)
+
+        params = *first.params, "member", *(f"constant{k}" for k in constants)
+        own = first.columns, first.points, params, first.order, first.results
+        return cls(rule, *own, members, constants, values)
+
+
+def _is_float(node: Node) -> bool:
+    return node.operation is CONSTANT and node.dtype == FLOAT
+
+
+def outline(program: Program) -> str:
+    """A digest of all that it computes, but the values of its float constants."""
+    graph = lower(program).graph
+    nodes = tuple(node._replace(data=0) if _is_float(node) else node for node in graph.nodes)
+    return replace(graph, nodes=nodes).digest
+
+
+def _joined(program: Joint) -> Lowered:
+    first = lower(program.members[0])
+    nodes = list(first.graph.nodes)
+    for place, number in enumerate(program.constants, first.inputs + 1):
+        nodes[number] = Node(INPUT, FLOAT, literals=(place,))
+    return replace(
+        first,
+        graph=replace(first.graph, nodes=tuple(nodes), rolled=None),
+        inputs=first.inputs + 1 + len(program.constants),
+        prelude=re.sub(r"RS_PARAMS \d+", f"RS_PARAMS {len(program.params)}", first.prelude),
+    )
 
 
 @lru_cache(maxsize=64)

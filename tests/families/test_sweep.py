@@ -1,12 +1,15 @@
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import special
 
 import gpu_raresim as rs
-from gpu_raresim._questions.families import lending
+from gpu_raresim._estimate.placement import Placement
+from gpu_raresim._estimate.plan import draft_plan, run
+from gpu_raresim._questions.families import lending, together
 from tests.families.models import full, overflow, true_full, true_overflow, true_walk, walk
 
 CPU = {"backend": "cpu", "seed": 1}
@@ -99,6 +102,37 @@ def test_every_backend_gives_the_same_numbers(backend):
         rs.sweep(overflow, {"serve": [2.5, 3.0]}, **options, backend=x) for x in (backend, "numpy")
     )
     np.testing.assert_allclose(one.estimates, other.estimates, rtol=1e-12)
+
+
+def _plans(problems, method):
+    plans = [draft_plan(problem, method, 200, None) for problem in problems]
+    return [replace(plan, seed=1, placement=Placement("cpu")) for plan in plans]
+
+
+@pytest.mark.parametrize(
+    ("problems", "method", "batches"),
+    [
+        ([overflow(serve=x) for x in (2.0, 2.5, 3.0)], rs.Branching(lambda n: 0.9 * n), 1),
+        ([walk(x, drift=x / 9) for x in (1.0, 2.0)] + [walk(1.0, start=0.0)], rs.Direct(), 1),
+        ([overflow(top=x) for x in (3, 4)], rs.Direct(), 0),
+    ],
+    ids=["rates", "thresholds and another start", "integers"],
+)
+def test_one_batch_gives_the_numbers_of_separate_runs(problems, method, batches, monkeypatch):
+    plans, sizes, batched = _plans(problems, method), [], together._batched
+    monkeypatch.setattr(together, "_batched", lambda *x: sizes.append(1) or batched(*x))
+    for plan, found in zip(plans, together.run_together(plans, 2, 5), strict=True):
+        assert [(r.value, r.steps) for r in found] == [(r.value, r.steps) for r in run(plan, 2, 5)]
+    assert len(sizes) == batches
+
+
+def test_in_one_batch_a_fault_is_that_of_its_own_member():
+    def falling(rate):
+        chain = rs.Chain(9.0, lambda x, u: x - rate + 0 * rs.dist.normal(u[0], 0, x))
+        return rs.Expectation(chain, lambda x: x, steps=8)
+
+    with pytest.raises(rs.ModelError, match="std must be"):
+        together.run_together(_plans([falling(0.5), falling(2.0)], rs.Direct()), 0, 2)
 
 
 def test_a_checkpoint_resumes_and_refuses_other_values(tmp_path, learned):

@@ -8,6 +8,7 @@ from typing import Any, Self
 from gpu_raresim._engine import Backend
 from gpu_raresim._estimate.plan import Plan, run
 from gpu_raresim._questions.families.lending import TRIAL_N, Lender, sized
+from gpu_raresim._questions.families.together import run_together
 from gpu_raresim._results import Result
 from gpu_raresim._simulation import Replication
 
@@ -55,8 +56,12 @@ class Coupled(Plan):
         return min(member.largest_n(backend, most) for member in shapes.values())
 
     def batches(self, first: int, count: int) -> Iterator[list[Replication]]:
-        each = zip(*(run(member, first, count) for member in self._sized), strict=True)
-        yield list(map(_joined, each))
+        # On the host each member keeps the cores busy, and a joint kernel would gain nothing.
+        if self.backend == "cuda":
+            found = run_together(self._sized, first, count)
+        else:
+            found = [run(member, first, count) for member in self._sized]
+        yield list(map(_joined, zip(*found, strict=True)))
 
     def results(self, found: Sequence[Replication]) -> list[Result]:
         """That of each member."""
