@@ -26,7 +26,7 @@ from gpu_raresim._compiler import (
     uniforms,
 )
 from gpu_raresim._errors import ModelError
-from gpu_raresim._numerics import counts, shaped_tables, wholes
+from gpu_raresim._numerics import counts, densities, shaped_tables, wholes
 from gpu_raresim._numerics.normal import quantile as _standard_normal
 
 __all__ = [
@@ -103,6 +103,7 @@ def uniform(u: Any, low: Any = 0.0, high: Any = 1.0) -> Any:
     return low + u * _checked("uniform", "high - low", high - low, "finite and at least 0")
 
 
+@densities.having(densities.normal)
 @mapped
 def normal(u: Any, mean: Any = 0.0, std: Any = 1.0) -> Any:
     """Normal, with standard deviation `std`."""
@@ -110,6 +111,7 @@ def normal(u: Any, mean: Any = 0.0, std: Any = 1.0) -> Any:
     return mean + _checked("normal", "std", std, "finite and at least 0") * _standard_normal(u)
 
 
+@densities.having(densities.lognormal)
 @mapped
 def lognormal(u: Any, mean: Any = 0.0, std: Any = 1.0) -> Any:
     """The exponential of a normal draw; `mean` and `std` are those of the logarithm."""
@@ -117,6 +119,7 @@ def lognormal(u: Any, mean: Any = 0.0, std: Any = 1.0) -> Any:
     return np.exp(normal(u, mean, _checked("lognormal", "std", std, "finite and at least 0")))
 
 
+@densities.having(densities.exponential)
 @mapped
 def exponential(u: Any, rate: Any = 1.0) -> Any:
     """Exponential, with mean 1 / rate. A rate of 0 gives infinity: the event never comes."""
@@ -125,6 +128,7 @@ def exponential(u: Any, rate: Any = 1.0) -> Any:
         return _standard_exponential(u) / abs(rate)
 
 
+@densities.having(densities.weibull)
 @mapped
 def weibull(u: Any, shape: Any, scale: Any = 1.0) -> Any:
     """Weibull: P(X > x) = exp(-(x / scale)^shape)."""
@@ -163,6 +167,7 @@ def _of_shapes(law: str, kind: shaped_tables.Kind, u: Any, **shapes: Any) -> Any
     return mapped(by_root)(u, *shapes.values())
 
 
+@densities.having(densities.gamma)
 def gamma(u: Any, shape: Any, scale: Any = 1.0) -> Any:
     """Gamma, with mean shape * scale."""
     scaled = mapped(lambda x, own: _checked("gamma", "scale", own, "finite and at least 0") * x)
@@ -184,12 +189,14 @@ def student_t(u: Any, df: Any) -> Any:
     return _of_shapes("student_t", shaped_tables.STUDENT, u, df=df)
 
 
+@densities.having(densities.bernoulli)
 @mapped
 def bernoulli(u: Any, p: Any) -> Any:
     """1 with probability `p`, otherwise 0."""
     return cast(np.subtract(1, u) < _checked("bernoulli", "p", p, "in [0, 1]"), np.int64)
 
 
+@densities.having(densities.geometric)
 @mapped
 def geometric(u: Any, p: Any) -> Any:
     """The number of trials up to and including the first success: 1, 2, 3, ..."""
@@ -200,6 +207,7 @@ def geometric(u: Any, p: Any) -> Any:
     return wholes.drawn(cast(np.clip(trials, 1, 9e18), np.int64))
 
 
+@densities.having(densities.poisson)
 @mapped
 def poisson(u: Any, mean: Any) -> Any:
     """Poisson. The time for a draw does not grow with the mean."""
@@ -209,6 +217,7 @@ def poisson(u: Any, mean: Any) -> Any:
     )
 
 
+@densities.having(densities.binomial)
 @mapped
 def binomial(u: Any, trials: Any, p: Any) -> Any:
     """The number of successes in `trials` tries, each with probability `p`."""

@@ -28,7 +28,7 @@ class Direct(Method):
 
     def _simulator(self, setup: Setup) -> Simulator:
         process = setup.process
-        if process.form.target or process.pays_once:
+        if process.form.target or process.pays_once or process.scores:
             return Flow(setup, None)
         if process.pays_for_stays or process.form.earlier_limits or process.outputs != 1:
             return Averages(setup)

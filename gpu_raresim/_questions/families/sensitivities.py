@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from gpu_raresim._engine import Floats
 from gpu_raresim._errors import InputError, ModelError
 from gpu_raresim._estimate.family import Family
 from gpu_raresim._estimate.plan import Plan
+from gpu_raresim._learning.attempts import attempt
 from gpu_raresim._methods import Method
-from gpu_raresim._model import JumpChain, Problem
+from gpu_raresim._model import Problem
 from gpu_raresim._questions.api import estimate
 from gpu_raresim._questions.families.building import MOST_PROBLEMS, Build, built, check_arguments
 from gpu_raresim._questions.families.coupled import Coupled
@@ -27,7 +29,7 @@ from gpu_raresim._questions.families.differences import (
     first_step,
 )
 from gpu_raresim._questions.families.lending import Lender, Tried
-from gpu_raresim._questions.families.ratios import Rates, ScoredPlan
+from gpu_raresim._questions.families.ratios import Ratios, ScoredPlan
 from gpu_raresim._results import Result, Sensitivities
 from gpu_raresim._results.sensitivities import Slopes
 from gpu_raresim._simulation import Replication
@@ -39,8 +41,12 @@ _LARGE = 0.2
 _MOST_CHANGE = 1.0
 """Of the answer's logarithm, up to the farthest node. A lent method stays good that far."""
 _SHRINKINGS, _SURE = 3, 3.0
-_MOST_RATES = 1500
-"""Parameters times jumps, in one kernel."""
+_MOST_TERMS = 1500
+"""Parameters times jumps or draws, in one kernel."""
+_NOISIEST = 10.0
+"""Differences take four more runs each, and magnify the answer's error about so many times."""
+_GOOD = 0.5
+"""A derivative whose replications in a trial differ by less than this share is quickly had."""
 _REFUSALS = (
     InputError,
     ModelError,
@@ -128,7 +134,7 @@ class _Neighbourhood(Family):
             for name, values in self.settings.items()
             for index, value in np.ndenumerate(values)
         ]
-        members, sources = self._by_ratios(centre, entries)
+        members, sources = self._by_ratios(lender, centre, entries)
         if len(sources) < len(entries) or not members:
             members.append(centre.plan)
         middle = len(members) - 1
@@ -146,22 +152,30 @@ class _Neighbourhood(Family):
         return _built(self.build, given)
 
     def _by_ratios(
-        self, centre: Tried, entries: Sequence[_Entry]
+        self, lender: Lender, centre: Tried, entries: Sequence[_Entry]
     ) -> tuple[list[Plan], dict[_Entry, _Source]]:
-        rates, found = Rates(centre.plan, np.min(centre.result.value)), dict[_Entry, Nudged]()
+        ratios, found = Ratios(centre.plan, np.min(centre.result.value)), dict[_Entry, Nudged]()
         for entry in filter(lambda entry: entry.value, entries):
             try:
                 problem = self._at(entry, entry.value * (1 + NUDGE))
             except _REFUSALS:
                 continue
-            if isinstance(problem.chain, JumpChain) and rates.alone_differ(problem):
+            if type(problem.chain) is type(centre.plan.problem.chain) and ratios.alone_differ(
+                problem
+            ):
                 found[entry] = Nudged(str(entry), problem.chain)
         members, sources = list[Plan](), dict[_Entry, _Source]()
         process, waiting = centre.plan.process(), iter(found)
-        size = found and max(_MOST_RATES // len(process.exits(process.starts()).rates), 1)
-        while size and (group := list(itertools.islice(waiting, size))):
-            sources |= {entry: _Source((len(members),), k) for k, entry in enumerate(group, 1)}
-            members.append(rates.scoring(tuple(found[entry] for entry in group)))
+        terms = (
+            len(process.exits(process.starts()).rates) if process.has_jumps else process.uniforms
+        )
+        while group := list(itertools.islice(waiting, max(_MOST_TERMS // terms, 1))):
+            plan = ratios.scoring(tuple(found[entry] for entry in group))
+            tried = attempt(partial(lender.tried, plan, stream=0))
+            if not (own := _precise(tried.found, len(group)) if tried else []):
+                continue
+            sources |= {group[k - 1]: _Source((len(members),), k) for k in own}
+            members.append(plan)
         return members, sources
 
     def _by_differences(
@@ -204,6 +218,19 @@ class _Neighbourhood(Family):
         raise InputError(
             f"{entry} has no derivative: at values near {entry.value:g}, {cause}. {_SWEEP}"
         ) from failure
+
+
+def _precise(found: Sequence[Replication], count: int) -> list[int]:
+    """The outputs of a scored trial that differences would hardly beat.
+
+    The ratio's noise grows with a path's length. Where the answer is smooth and has little noise of
+    its own, common random numbers do far better.
+    """
+    table = _table(found)
+    spreads, sizes = table.std(axis=0), abs(table.mean(axis=0))
+    allowed = _NOISIEST * count**0.5 * spreads[0] * np.maximum(sizes / (sizes[0] or 1), 1.0)
+    good = (spreads <= allowed) | (spreads < _GOOD * np.maximum(sizes, _LARGE * sizes[0]))
+    return list(np.flatnonzero(good)[1:].tolist())
 
 
 def _stencils(value: float, step: float) -> Iterator[Stencil]:
