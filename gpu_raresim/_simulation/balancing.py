@@ -6,40 +6,46 @@ which is linear between a few knots. It depends on the past alone, and so adds n
 """
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from gpu_raresim._compiler import cast
 from gpu_raresim._engine import Ensemble, Floats
-from gpu_raresim._numerics import wide
+from gpu_raresim._model.state import FLOAT
+from gpu_raresim._numerics import single, wide
 
-PARAMS = tuple(f"correction{k}" for k in range(12))
+PARAMS = tuple(f"correction{k}" for k in range(9))
 _SAMPLE, _SLACK, _GRAIN = 256, 0.6, 1 / 16
 """A knot's share may be off by the second, as a logarithm, since the sample is noisy."""
 
 
-def place_of(log_importance: Any, depth: float) -> Any:
+def _place(log_importance: Any, depth: float) -> Any:
     """Among the knots."""
     return np.clip(log_importance * ((len(PARAMS) - 1) / depth), 0.0, len(PARAMS) - 1.0)
 
 
-def correction(params: Mapping[str, Any], place: Any) -> Any:
-    total = params[PARAMS[0]]
-    for k, name in enumerate(PARAMS[1:]):
-        total = total + (params[name] - params[PARAMS[k]]) * np.clip(place - k, 0.0, 1.0)
-    return total
+def correction(params: Mapping[str, Any], log_importance: Any, depth: float) -> Any:
+    """In float32, which halves the registers that the knots take on a GPU."""
+    knots, place = [single.of(params[x]) for x in PARAMS], single.of(_place(log_importance, depth))
+    total = knots[0]
+    for k, (low, high) in enumerate(pairwise(knots)):
+        total = total + (high - low) * np.minimum(np.maximum(place - float(k), 0.0), 1.0)
+    return cast(total, FLOAT)
 
 
-def corrected(corrections: Floats, ensemble: Ensemble) -> Floats:
+def corrected(corrections: Floats, ensemble: Ensemble, depth: float) -> Floats:
     """The next ones, by replication and knot, from a sample of chains that were just resampled.
 
-    Their columns "place" and "aim" hold their `place_of` and their corrected log importance.
+    Their columns "aim" and "extra" hold their log importance and its `correction`.
     """
     chains, counts = ensemble.read(parked=False, limit=_SAMPLE)
-    stakes = np.exp(np.clip(wide.log(chains["weight"]) + chains["aim"], -50.0, 50.0))
+    logs = wide.log(chains["weight"]) + chains["aim"] + chains["extra"]
+    stakes, place = np.exp(np.clip(logs, -50.0, 50.0)), _place(chains["aim"], depth)
     knots, (size, count) = np.arange(len(PARAMS)), corrections.shape
-    low = np.minimum(chains["place"].astype(int), count - 2)
-    cells, upper = np.repeat(np.arange(size), counts) * count + low, chains["place"] - low
+    low = np.minimum(place.astype(int), count - 2)
+    cells, upper = np.repeat(np.arange(size), counts) * count + low, place - low
 
     def sums(values: Any) -> Floats:
         parts = np.concatenate([values * (1 - upper), values * upper])

@@ -48,20 +48,28 @@ def forecasts(process: Process, chain: Columns, table: Floats, left: Any = None)
     if not table.size:
         return []
     place = knot_of(process, process.left(chain) if left is None else left, len(table))
-    knot, count, state = cast(place, INT), table.shape[1], state_of(process, chain)
-    both = np.stack([table, np.diff(table, axis=0, append=0.0)], axis=2).reshape(
-        len(table), -1, table.shape[2]
-    )
-    sums = vectors.dots(
-        both[..., :-2], knot, loops.each(lambda x: np.clip(x, -1e100, 1e100), state)
-    )
+    knot, (_, count, size) = cast(place, INT), table.shape
+    state = loops.each(_bounded, state_of(process, chain))
+
+    def read(rows: Floats, k: int, margin: Any) -> Any:
+        rows, row = rows.reshape(-1, size), knot * count + k
+        own = vectors.dot(rows[:, -2:], row, [_bounded(margin), 1.0])
+        return own + vectors.dot(rows[:, :-2], row, state)
+
     found = []
     for k, margin in enumerate(margins(process, chain)[:count]):
-        own = [np.clip(margin, -1e100, 1e100), 1.0]
-        rest = vectors.dots(both[:, 2 * k : 2 * k + 2, -2:], knot, own)
-        low, rise = (a + b for a, b in zip(sums[2 * k : 2 * k + 2], rest, strict=True))
-        found.append(low + (place - knot) * rise)
+        found.append(read(table, k, margin))
+        if not _is_by_step(process, len(table)):
+            found[k] = found[k] + (place - knot) * read(np.diff(table, axis=0, append=0), k, margin)
     return found
+
+
+def _bounded(value: Any) -> Any:
+    return np.clip(value, -1e100, 1e100)
+
+
+def _is_by_step(process: Process, knots: int) -> bool:
+    return not process.time_limit and knots == process.form.opens + 2
 
 
 def knot_of(process: Process, left: Any, knots: int) -> Any:
@@ -71,7 +79,7 @@ def knot_of(process: Process, left: Any, knots: int) -> Any:
     """
     form = process.form
     wait = np.clip(left - ((form.limit or 0) - form.opens), 0.0, form.opens)
-    if not form.time_limit and knots == form.opens + 2:
+    if _is_by_step(process, knots):
         return wait
     return np.sqrt(wait * (1 / (form.opens or 1))) * (knots - 1.000001)
 

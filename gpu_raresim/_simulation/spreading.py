@@ -108,14 +108,14 @@ class Spreading(Flow):
             turns = (s.step + 1.0) / period
             row = np.minimum(s.step // bins.stride, bins.rarity.rows - 1)
             aim = bins.log_importance(process, moved.chain, row)
-            place = balancing.place_of(aim, bins.rarity.depth)
-            extra = np.where(s.step < last, balancing.correction(s.params, place), s.chain["extra"])
+            extra = balancing.correction(s.params, aim, bins.rarity.depth)
+            extra = np.where(s.step < last, extra, s.chain["extra"])
             log, is_due = wide.log(weight) + aim + extra, turns == np.floor(turns)
             expected = np.exp(np.clip(log, -50.0, math.log(_MOST_COPIES)))
             # Later, roulette alone ends the chains that have ceased to matter.
             expected = np.where(s.step < last, expected, np.clip(expected, 0.5, 1.0))
             factor, weight = copies.split(weight, np.where(is_due, expected, 1.0))
-            own = {"weight": weight, "place": place, "aim": aim + extra, "extra": extra}
+            own = {"weight": weight, "aim": aim, "extra": extra}
             if not process.has_jumps:
                 first, second = (s.chain[name] for name in DEEPEST)
                 cell, _ = bins.tails.cell(s, share(s))
@@ -124,7 +124,7 @@ class Spreading(Flow):
             return Branch(factor, own, guide=progress(process, moved.chain))
 
         start = {"share": TAIL_SHARE / bins.stride}
-        columns = dict.fromkeys(("share", "place", "aim", "extra"), FLOAT)
+        columns = dict.fromkeys(("share", "aim", "extra"), FLOAT)
         super().__init__(
             setup, branch, columns, step=step, start=start, hold=True, params=balancing.PARAMS
         )
@@ -142,5 +142,5 @@ class Spreading(Flow):
                 drain()
             if not ensemble.live.any():
                 break
-            corrections = balancing.corrected(corrections, ensemble)
+            corrections = balancing.corrected(corrections, ensemble, self._bins.rarity.depth)
         return last, np.zeros(ensemble.size, bool)
