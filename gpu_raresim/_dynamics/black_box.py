@@ -26,7 +26,7 @@ from gpu_raresim._installation import own_modules_by_value
 MAX_SECONDS = 30.0
 """For one call."""
 _WORTH_STARTING, _WORTH_SHARING = 3.0, 0.02  # seconds of all calls so far, and of one batch
-_MOST_BYTES, _BYTES_OF_AN_ANSWER = 2**25, 1000
+_MOST_BYTES, _BYTES_OF_AN_OBJECT = 2**25, 128
 _PIECES = 4  # for each process
 cores: ContextVar[int] = ContextVar("cores", default=1)
 
@@ -40,6 +40,7 @@ class BlackBox:
         self._places: set[tuple[int, str]] = set()
         self._last: Request | None = None
         self._known: dict[bytes, Answer] = {}
+        self._bytes = 0
 
     def __call__(self, request: Request) -> Answer:
         if not request.size:  # the form of the answer is that of any chain
@@ -68,12 +69,14 @@ class BlackBox:
             np.broadcast_arrays(np.zeros(request.size, bool), *request.columns)
         )
         keys = rows.view((np.void, rows.itemsize)).tolist()
-        if len(self._known) * (rows.itemsize + _BYTES_OF_AN_ANSWER) > _MOST_BYTES:
-            self._known.clear()
+        if self._bytes > _MOST_BYTES:
+            self._known, self._bytes = {}, 0
         if new := {key: k for k, key in enumerate(keys) if key not in self._known}:
             _calls.account().spend(len(new))
             answers = self._answers(request.of_chains(list(new.values())))
             self._known.update(zip(new, answers, strict=True))
+            each = sum(value.nbytes + _BYTES_OF_AN_OBJECT for value in answers[0].values)
+            self._bytes += len(new) * (each + rows.itemsize + 2 * _BYTES_OF_AN_OBJECT)
         return [self._known[key] for key in keys]
 
     def _answers(self, request: Request) -> list[Answer]:

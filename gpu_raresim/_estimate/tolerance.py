@@ -53,7 +53,7 @@ def reach(
     Only the last n makes the result; the rounds before it count as pilots. It also returns a
     warning if the tolerance was missed.
     """
-    count = replications or REPLICATIONS
+    count, learning = replications or REPLICATIONS, plan.pilot_steps
     ceiling = (
         _MOST_ELASTIC_N
         if isinstance(plan.method, Branching | Steering) and not replications
@@ -81,7 +81,7 @@ def reach(
         seconds, steps = worker.cost_of(plan, count) + 1e-6, sum(r.steps for r in found)
         excess = _excess(plan, found, rtol, timed=timed)
         if excess <= 1 and not replications:
-            excess = _caution(plan, found)
+            excess = _caution(plan, found, learning)
         if excess <= 1:
             obstacle = _IN_VAIN
             break
@@ -127,7 +127,7 @@ def reach(
     return plan, found, [f"The tolerance rtol={rtol:g} was missed: {reached}. {obstacle}"]
 
 
-def _caution(plan: Plan, found: list[Replication]) -> float:
+def _caution(plan: Plan, found: list[Replication], pilot_steps: int) -> float:
     """The factor by which a job that has met its tolerance should grow all the same.
 
     Rare heavy weights are what a small run misses, and their absence narrows its interval. So a
@@ -137,7 +137,7 @@ def _caution(plan: Plan, found: list[Replication]) -> float:
     if not (own.automatic and own.method._weighted(process := own.process())) or process.black_box:
         return 1.0
     wanted = (_widest(plan, found) / _CAUTIOUS) ** 2
-    factor = min(wanted, _CAUTIOUS_SHARE * plan.pilot_steps / max(sum(r.steps for r in found), 1))
+    factor = min(wanted, _CAUTIOUS_SHARE * pilot_steps / max(sum(r.steps for r in found), 1))
     return min(factor, 3.0) if factor > 1.5 else 1.0
 
 
