@@ -30,7 +30,7 @@ from gpu_raresim._simulation.tilted_jumps import tilted_jump
 
 LOG_FACTORS = math.log(DEFENSIVE_SHARE), 60.0
 _LONGEST_SHIFT = 12.0
-_DOUBT, _MOST_DOUBT = 0.3, 3.0
+_DOUBT, _MOST_DOUBT = 0.35, 3.0
 """A fit is worst, and as a rule too low, off the ways that it knows. So chains that lag behind the
 usual log h branch as if they had made up this share of the gap, but no more than the second."""
 _MOST_TAILS = 0.65
@@ -45,7 +45,7 @@ class NetworkProposal(LearnedProposal):
     Attributes:
         value: The log of the mean size of what a path will pay. It is cut at `ceiling`.
         masses, axes, share: The law of a tail draw, and its least chance in each step.
-        usual: That log's mean along the paths that pay, by the share of the limit that is left.
+        usual: What that log is on most paths that pay, by the share of the limit that is left.
         drifts: Rows of steps, and of what branching takes off that log to keep about n chains.
         groups, shifts: Those of `GroupedDraws`.
         odds: For each group, the log of the odds of a further tail draw in it.

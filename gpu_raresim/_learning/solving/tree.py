@@ -11,7 +11,7 @@ from gpu_raresim._pilots import Pilot
 from gpu_raresim._pilots.genealogy import Genealogy
 from gpu_raresim._simulation.features import inputs
 
-_KNOTS, _MOST_DRIFT = 33, 10.0
+_KNOTS, _MOST_DRIFT, _USUAL = 33, 10.0, 0.3
 MOST_SURPRISE = 50.0
 """A chain that pays more than this many times its forecast counts as if it paid that."""
 
@@ -87,15 +87,20 @@ class Tree:
         return total
 
     def usual(self, logs: Floats) -> Floats:
-        """The mean of this fit along the paths that pay, by the share of the limit that is left."""
-        states = self.starts.ravel()
-        stakes = np.exp(np.minimum(self.log_weights.ravel() + logs[states] - self.log_found, 5.0))
-        knot = np.rint(self._left[states] * (_KNOTS - 1)).astype(int)
-        mass, sums = (np.bincount(knot, x, _KNOTS) for x in (stakes, stakes * logs[states]))
-        seen = np.flatnonzero(mass)
+        """A low quantile of this fit along the paths that pay, by the share of the limit left.
+
+        The mean would lie far above a whole way of low h, such as that of a common cost.
+        """
         if not self._left.any():  # with no limit, the chains at one moment are not alike
             return np.full(_KNOTS, logs[0])
-        return np.interp(np.arange(_KNOTS), seen, sums[seen] / mass[seen])
+        states = self.starts.ravel()
+        stakes = np.exp(np.clip(self.log_weights.ravel() + logs[states] - self.log_found, -50, 5))
+        knot = np.rint(self._left[states] * (_KNOTS - 1))
+        levels = [
+            np.quantile(logs[states[own]], _USUAL, weights=stakes[own], method="inverted_cdf")
+            for own in (knot == k for k in np.unique(knot))
+        ]
+        return np.interp(np.arange(_KNOTS), np.unique(knot), levels)
 
     def along(self, usual: Floats) -> Floats:
         """That table, in each state."""
