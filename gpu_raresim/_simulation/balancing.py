@@ -6,44 +6,62 @@ which is linear between a few knots. It depends on the past alone, and so adds n
 """
 
 from collections.abc import Mapping
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gpu_raresim._compiler import cast
 from gpu_raresim._engine import Ensemble, Floats
-from gpu_raresim._model.state import FLOAT
-from gpu_raresim._numerics import single, wide
+from gpu_raresim._model.state import FLOAT, INT
+from gpu_raresim._numerics import wide
 
-PARAMS = tuple(f"correction{k}" for k in range(9))
-_SAMPLE, _SLACK, _GRAIN = 256, 0.6, 1 / 16
+PARAMS = "corrections0", "corrections1", "corrections2"
+_EACH, _BITS, _GRAIN = 4, 13, 1 / 8
+"""A param holds four knots as whole numbers of grains. One each would fill a GPU's registers."""
+KNOTS, _ZERO = _EACH * len(PARAMS), 2 ** (_BITS - 1)
+_ALL_ZERO = float(sum(_ZERO << k * _BITS for k in range(_EACH)))
+_SAMPLE, _SLACK = 256, 0.6
 """A knot's share may be off by the second, as a logarithm, since the sample is noisy."""
 
 
 def _place(log_importance: Any, depth: float) -> Any:
     """Among the knots."""
-    return np.clip(log_importance * ((len(PARAMS) - 1) / depth), 0.0, len(PARAMS) - 1.0)
+    return np.clip(log_importance * ((KNOTS - 1) / depth), 0.0, KNOTS - 1.0)
+
+
+def packed(corrections: Floats) -> dict[str, Floats]:
+    """The params for these corrections, which go by replication and knot."""
+    grains = np.clip(np.rint(corrections / _GRAIN) + _ZERO, 0, 2 * _ZERO - 1)
+    words = (grains.reshape(-1, len(PARAMS), _EACH) * 2.0 ** (_BITS * np.arange(_EACH))).sum(axis=2)
+    return dict(zip(PARAMS, words.T - _ALL_ZERO, strict=True))
 
 
 def correction(params: Mapping[str, Any], log_importance: Any, depth: float) -> Any:
-    """In float32, which halves the registers that the knots take on a GPU."""
-    knots, place = [single.of(params[x]) for x in PARAMS], single.of(_place(log_importance, depth))
-    total = knots[0]
-    for k, (low, high) in enumerate(pairwise(knots)):
-        total = total + (high - low) * np.minimum(np.maximum(place - float(k), 0.0), 1.0)
-    return cast(total, FLOAT)
+    """It is 0 where the params are."""
+
+    def at(knot: Any) -> Any:
+        word = params[PARAMS[0]]
+        for k, name in enumerate(PARAMS[1:], 1):
+            word = np.where(knot >= k * _EACH, params[name], word)
+        grains = cast(word + _ALL_ZERO, INT) >> (knot & (_EACH - 1)) * _BITS & (2 * _ZERO - 1)
+        return cast(grains - _ZERO, FLOAT) * _GRAIN
+
+    place = _place(log_importance, depth)
+    knot = np.minimum(cast(place, INT), KNOTS - 2)
+    low = at(knot)
+    return low + (place - knot) * (at(knot + 1) - low)
 
 
 def corrected(corrections: Floats, ensemble: Ensemble, depth: float) -> Floats:
     """The next ones, by replication and knot, from a sample of chains that were just resampled.
 
-    Their columns "aim" and "extra" hold their log importance and its `correction`.
+    Their column "aim" holds their log importance, without its `correction`.
     """
     chains, counts = ensemble.read(parked=False, limit=_SAMPLE)
-    logs = wide.log(chains["weight"]) + chains["aim"] + chains["extra"]
+    params = {name: np.repeat(x, counts) for name, x in packed(corrections).items()}
+    logs = wide.log(chains["weight"]) + chains["aim"] + correction(params, chains["aim"], depth)
     stakes, place = np.exp(np.clip(logs, -50.0, 50.0)), _place(chains["aim"], depth)
-    knots, (size, count) = np.arange(len(PARAMS)), corrections.shape
+    knots, (size, count) = np.arange(KNOTS), corrections.shape
     low = np.minimum(place.astype(int), count - 2)
     cells, upper = np.repeat(np.arange(size), counts) * count + low, place - low
 

@@ -27,6 +27,14 @@ class Branch(NamedTuple):
     ties: bool = True  # different states may share a guide
 
 
+class Held(NamedTuple):
+    """After the steps in which the chains were held at n."""
+
+    steps: int
+    stalled: np.ndarray  # for each replication
+    params: Mapping[str, Any]  # for the steps to come
+
+
 class Flow:
     """Simulates a method that is one function: (step, transition, weight) -> Branch.
 
@@ -37,7 +45,7 @@ class Flow:
         step: What advances a chain, if not the setup's own step.
         start: Where the method's columns start, if not at 0.
         hold: Keep the live and the arrived chains at n in all.
-        params: Those that the rule reads. They are 0 unless a subclass sets them.
+        params: Those that the rule reads. A subclass that holds its chains sets them.
     """
 
     def __init__(
@@ -99,13 +107,12 @@ class Flow:
     def fill(self, ensemble: Ensemble) -> None:
         ensemble.fill(self._columns, self.start, self._setup.n)
 
-    def _hold_up(self, ensemble: Ensemble, drain: Callable[[], None]) -> tuple[int, np.ndarray]:
-        """The steps in which the chains are held at n: how many, and which replications stalled."""
+    def _hold_up(self, ensemble: Ensemble, drain: Callable[[], None]) -> Held:
         n, last = self._setup.n, min(HOLD_STEPS, self._setup.process.step_limit)
         ensemble.advance(self.programs[0], 0, {}, 0, last, hold=n)
         stalled = (ensemble.live > 0) & (ensemble.parked < n / 2)
         drain()
-        return last, stalled
+        return Held(last, stalled, {})
 
     def simulate(self, ensemble: Ensemble) -> list[Replication]:
         process, n, (program,) = self._setup.process, self._setup.n, self.programs
@@ -121,10 +128,9 @@ class Flow:
             ensemble.drop_parked()
 
         self.fill(ensemble)
-        first, stalled = 0, np.zeros(ensemble.size, bool)
+        first, stalled, params = Held(0, np.zeros(ensemble.size, bool), {})
         if self._hold:
-            first, stalled = self._hold_up(ensemble, drain)
-        params = dict.fromkeys(program.params, 0.0)
+            first, stalled, params = self._hold_up(ensemble, drain)
         ensemble.finish(program, 0, params, process.step_limit, first, drain)
         found = arrivals.replications(ensemble, [arrivals.stages(None, ensemble.steps)])
         means = (sum(sums[1:], sums[0]) / n).T.tolist()

@@ -15,7 +15,7 @@ from gpu_raresim._model.state import FLOAT, INT
 from gpu_raresim._numerics import wide
 from gpu_raresim._simulation import balancing
 from gpu_raresim._simulation.features import payoff_size, progress
-from gpu_raresim._simulation.flow import Branch, Flow
+from gpu_raresim._simulation.flow import Branch, Flow, Held
 from gpu_raresim._simulation.rarity import Rarity
 from gpu_raresim._simulation.setup import Setup
 from gpu_raresim._simulation.tail_draws import TailDraws
@@ -109,13 +109,12 @@ class Spreading(Flow):
             row = np.minimum(s.step // bins.stride, bins.rarity.rows - 1)
             aim = bins.log_importance(process, moved.chain, row)
             extra = balancing.correction(s.params, aim, bins.rarity.depth)
-            extra = np.where(s.step < last, extra, s.chain["extra"])
             log, is_due = wide.log(weight) + aim + extra, turns == np.floor(turns)
             expected = np.exp(np.clip(log, -50.0, math.log(_MOST_COPIES)))
             # Later, roulette alone ends the chains that have ceased to matter.
             expected = np.where(s.step < last, expected, np.clip(expected, 0.5, 1.0))
             factor, weight = copies.split(weight, np.where(is_due, expected, 1.0))
-            own = {"weight": weight, "aim": aim, "extra": extra}
+            own = {"weight": weight, "aim": aim}
             if not process.has_jumps:
                 first, second = (s.chain[name] for name in DEEPEST)
                 cell, _ = bins.tails.cell(s, share(s))
@@ -124,18 +123,18 @@ class Spreading(Flow):
             return Branch(factor, own, guide=progress(process, moved.chain))
 
         start = {"share": TAIL_SHARE / bins.stride}
-        columns = dict.fromkeys(("share", "aim", "extra"), FLOAT)
+        columns = dict.fromkeys(("share", "aim"), FLOAT)
         super().__init__(
             setup, branch, columns, step=step, start=start, hold=True, params=balancing.PARAMS
         )
         self.swells = False
 
-    def _hold_up(self, ensemble: Ensemble, drain: Callable[[], None]) -> tuple[int, np.ndarray]:
+    def _hold_up(self, ensemble: Ensemble, drain: Callable[[], None]) -> Held:
         """Arrivals are taken out often, so that their places go to live chains."""
         stride, last = self._bins.stride, min(self._last, self._setup.process.step_limit)
-        corrections = np.zeros((ensemble.size, len(balancing.PARAMS)))
+        corrections = np.zeros((ensemble.size, balancing.KNOTS))
         for turn, first in enumerate(range(0, last, stride), 1):
-            params = dict(zip(balancing.PARAMS, corrections.T, strict=True))
+            params = balancing.packed(corrections)
             end = min(first + stride, last)
             ensemble.advance(self.programs[0], 0, params, first, end, self._setup.n)
             if turn % _DRAIN_EVERY == 0 or end == last:
@@ -143,4 +142,4 @@ class Spreading(Flow):
             if not ensemble.live.any():
                 break
             corrections = balancing.corrected(corrections, ensemble, self._bins.rarity.depth)
-        return last, np.zeros(ensemble.size, bool)
+        return Held(last, np.zeros(ensemble.size, bool), balancing.packed(corrections))

@@ -18,6 +18,7 @@ from gpu_raresim._learning.solving.grid import Grid
 from gpu_raresim._learning.solving.tabulation import tabulate
 from gpu_raresim._pilots import Pilot
 from gpu_raresim._pilots.climbing import Climbing
+from gpu_raresim._simulation import balancing
 from tests.models import assert_near, gaussian_walk, gaussian_walk_truth
 
 CPU = {"backend": "cpu", "seed": 1}
@@ -118,6 +119,15 @@ def test_an_ensemble_follows_the_forecast_where_the_score_misleads_until_the_end
     case = FAMILIES["permutation_test"](405, rarity=1e-9)
     result = rs.estimate(case.problem, rs.WeightedEnsemble(), n=4096, replications=32, **CPU)
     assert_near(result, case.truth, precision=0.15)
+
+
+def test_an_ensembles_corrections_are_read_as_they_were_packed():
+    corrections = np.random.default_rng(1).integers(-4000, 4000, (5, balancing.KNOTS)) / 8
+    params = balancing.packed(corrections)
+    for log in (-1.0, 0.0, 3.7, 8.0, 21.5, 40.0):
+        wanted = [np.interp(log, np.linspace(0, 22, balancing.KNOTS), own) for own in corrections]
+        np.testing.assert_allclose(balancing.correction(params, np.full(5, log), 22.0), wanted)
+    assert not any(x.any() for x in balancing.packed(0 * corrections).values())
 
 
 def test_a_search_that_ran_out_of_time_is_made_again():

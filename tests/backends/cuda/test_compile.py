@@ -81,7 +81,7 @@ def assert_fits(source, architecture, signatures, spills_allowed=False, arrays=0
         ]
         assert [parameter.size for parameter in declared[name].parameters] == sizes, name
         # One block runs this kernel once for a replication, so a few words cost it nothing.
-        slack = 64 if name == "rs_lead" and architecture >= 100 else 0
+        slack = (64 if architecture >= 100 else 12) if name == "rs_lead" else 0
         assert spills_allowed or kernel.spilled <= slack, name
         others = kernel.stack - kernel.spilled - arrays
         assert others < layout.CONSTANTS.itemsize, "the constants were copied"
