@@ -30,6 +30,8 @@ _OFTEN, _OFTEN_AMONG_MANY, _MANY = 0.2, 0.35, 4
 """A tail is suspect if it seems starved in the first share of the replications. One of more than a
 few fields may do so by chance, and needs the second."""
 _MOST_BOUNDS, _OUTERMOST = 6, 8
+_LUCKY = 16
+"""One replication in so many may have met by luck what the job will not."""
 _LONE = 10.0
 """A path is a fluke if its mass stands out so many times farther than one in each replication."""
 
@@ -69,6 +71,11 @@ class Paths(NamedTuple):
         sums = np.bincount(self.replication[among], self.mass[among], self.replications)
         return sums.astype(float)
 
+    def steady_mass(self, among: np.ndarray) -> float:
+        """Their mass without the luck of a replication or two, in which one chain branched."""
+        masses = np.sort(self.masses(among))
+        return float(np.minimum(masses, masses[-1 - len(masses) // _LUCKY]).mean())
+
 
 class Comparison(NamedTuple):
     stratum: Stratum  # the tails that are starved or suspect
@@ -96,7 +103,7 @@ def compare(process: Process, own: Paths, other: Paths, material: float) -> Comp
     among_many = np.array([tail.bound.feature in many for tail in tails])
     free = np.ones(len(own.mass), bool), np.ones(len(other.mass), bool)
     for _ in range(_MOST_BOUNDS):
-        seen = np.array([own.mass @ (tail.own & free[0]) for tail in tails]) / own.replications
+        seen = np.array([own.steady_mass(tail.own & free[0]) for tail in tails])
         masses = np.array([other.masses(tail.other & free[1]) for tail in tails])
         bars, means = _EXCESS * seen + material + slacks, masses.mean(axis=1)
         often = np.quantile(masses, 1 - _OFTEN, axis=1)
