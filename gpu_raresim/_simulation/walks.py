@@ -43,12 +43,18 @@ class Walks:
         self, ensemble: Ensemble, chains: Columns, counts: Counts, goal: Any, stage: int = 0
     ) -> Chains:
         """The chains, in the same order, once each has taken `goal` steps in all or has ended."""
-        count, done = len(chains["x0"]), 0
+        count, done, going = len(chains["x0"]), 0, is_going(chains)
         given = {**chains, "number": np.arange(count), "goal": np.broadcast_to(goal, count)}
-        ensemble.load(self._columns, given, counts)
+        if not going.any():
+            return given
+        # A model need not have a step from a state in which its chain has ended.
+        owners = np.repeat(np.arange(len(counts)), counts)[going]
+        ensemble.load(self._columns, taken(given, going), np.bincount(owners, None, len(counts)))
         while ensemble.live.any():
             ensemble.advance(self.programs[0], stage, {}, done, done := done + self._span)
-        found = ensemble.read(parked=True)[0]
+        found, ended = ensemble.read(parked=True)[0], taken(given, ~going)
+        if not going.all():
+            found = {name: np.concatenate([found[name], x]) for name, x in ended.items()}
         return taken(found, np.argsort(found["number"]))
 
     def _rule(self, s: Step) -> Move:

@@ -7,6 +7,9 @@ import pytest
 from scipy import special, stats
 
 import gpu_raresim as rs
+from gpu_raresim._backends import open_backend
+from gpu_raresim._pilots import Pilot
+from gpu_raresim._pilots.settling import Walker
 from gpu_raresim._estimate import run
 from gpu_raresim._questions import prepare
 from gpu_raresim._questions.cycles.renewal import Ratio, Total, tree_weights
@@ -130,3 +133,16 @@ def test_a_budget_holds_in_the_survey():
     result = rs.estimate(rs.LongRun(chain, lambda x: x[0] > 0), n=64, time_budget=0.2, **CPU)
     assert not result.reliable and "before the pilots had surveyed" in result.warnings[0]
     assert result.pilot_steps < 2e7
+
+
+def test_a_chain_that_has_ended_takes_no_further_step():
+    """The model has no step from its last state."""
+    ups = np.full(3, 0.5)
+    chain = rs.Chain(0, lambda x, u: x + (u[0] < ups[x]), uniforms=1)
+    pilot = Pilot(rs.Hitting(chain, lambda x: x == 3), open_backend("numpy"), 1)
+    walker = Walker(pilot, pilot.process(), lambda x: x == 3)
+    early = walker.until(walker.start({"x0": np.zeros(64, int)}), 5)
+    assert 0 < early["hit"].sum() < 64
+    late = walker.until(walker.until(early, 200), 400)
+    assert (late["x0"] == 3).all()
+    np.testing.assert_array_equal(late["steps"][early["hit"]], early["steps"][early["hit"]])
