@@ -6,6 +6,7 @@ when its own 95% interval is within 5%. The table gives medians over the seeds.
 
 import argparse
 import importlib.util
+import math
 import statistics
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -113,7 +114,7 @@ def main() -> None:
             meets = sum(run.reliable and 0 < run.half_width <= RTOL * run.value for run in runs)
             print(
                 f"| `{problem}` | {name} | {calls:,.0f} | {value / truth:.2f} | "
-                f"{width / (value or truth):.1%} | {covers} | {meets} |",
+                f"{width / value if value > 0 < width else math.nan:.1%} | {covers} | {meets} |",
                 flush=True,
             )
 

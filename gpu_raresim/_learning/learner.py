@@ -241,9 +241,9 @@ class Learner(Pilot):
             fault, self.least_chains = None, contest.least_chains(winner)
         if self._search and self._search.doubt:
             self.notes.append(self._search.doubt)
-        elif not finished and (fault or not winner or self._is_due(contest, winner)):
+        if not finished and (fault or not winner or self._is_due(contest, winner)):
             self.notes.append(OUT_OF_TIME)
-        elif fault:
+        elif fault and not self.notes:
             self.notes.append(
                 Doubt(
                     f"The pilots found no method that they trust. Of the best: {fault} {_CONFIRM}"

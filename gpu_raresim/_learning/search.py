@@ -14,7 +14,7 @@ import numpy as np
 
 from gpu_raresim._engine import Floats
 from gpu_raresim._learning.attempts import attempt
-from gpu_raresim._learning.budgets import step_work, thrift
+from gpu_raresim._learning.budgets import frugality, step_work, thrift
 from gpu_raresim._learning.comparing import Comparison, Paths, compare
 from gpu_raresim._learning.evidence import NOTHING, Evidence, lower_bounds
 from gpu_raresim._learning.goal import Goal
@@ -58,6 +58,10 @@ INFINITE = Doubt(
     "The mean seems to be infinite: ever rarer draws go on adding to it, as far as they could be "
     "followed. Ask for a tail probability or a quantile with rs.Tail, or cap the payoff."
 )
+_SHRUNK = Doubt(
+    "The pilots were shrunk to fit the budget of calls, and may have missed a way to the target, "
+    "so the value may be too low. Confirm it with other seeds, or allow a larger call_budget."
+)
 _UNSEARCHED = "could not be searched for what it misses, since some of its paths failed"
 _log = logging.getLogger("gpu_raresim")
 
@@ -98,7 +102,7 @@ class Search:
         self._kept = max(int(_NUMBERS_KEPT / REPLICATIONS / len(self._process.columns)), 64)
         self._run: _Run | None = None
         self._length, self._aimed, self._is_explored = 0.0, 0, False
-        self.doubt: Doubt | None = None
+        self.doubt: Doubt | None = _SHRUNK if frugality(self._process) < 1 else None
         """What no method can mend."""
 
     def verdict(

@@ -20,10 +20,10 @@ def walk(level=2.0, steps=3):
 
 @pytest.mark.parametrize("name", black_boxes.PROBLEMS)
 @pytest.mark.slow
-def test_a_static_problem_is_solved_within_its_budget(name):
+def test_shrunken_pilots_give_a_precise_answer_but_do_not_vouch_for_it(name):
     model = black_boxes.PROBLEMS[name]()
     run = black_boxes.ours(model, 1)
-    assert run.reliable and run.calls <= black_boxes.BUDGET
+    assert not run.reliable and run.calls <= black_boxes.BUDGET
     assert abs(run.value - model.truth) < 2 * run.half_width <= 2 * black_boxes.RTOL * run.value
 
 

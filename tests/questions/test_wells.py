@@ -8,9 +8,9 @@ from scipy import special, stats
 
 import gpu_raresim as rs
 from gpu_raresim._backends import open_backend
+from gpu_raresim._estimate import run
 from gpu_raresim._pilots import Pilot
 from gpu_raresim._pilots.settling import Walker
-from gpu_raresim._estimate import run
 from gpu_raresim._questions import prepare
 from gpu_raresim._questions.cycles.renewal import Ratio, Total, tree_weights
 from tests.questions.chains import assert_right, stationary
