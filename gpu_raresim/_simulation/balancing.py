@@ -16,9 +16,9 @@ from gpu_raresim._model.state import FLOAT, INT
 from gpu_raresim._numerics import wide
 
 PARAMS = "corrections0", "corrections1", "corrections2"
-_EACH, _BITS, _GRAIN = 4, 13, 1 / 8
+_EACH, _BITS, _GRAIN = 4, 13, 1 / 16
 """A param holds four knots as whole numbers of grains. One each would fill a GPU's registers."""
-KNOTS, _ZERO = _EACH * len(PARAMS), 2 ** (_BITS - 1)
+KNOTS, _ZERO = 9, 2 ** (_BITS - 1)
 _ALL_ZERO = float(sum(_ZERO << k * _BITS for k in range(_EACH)))
 _SAMPLE, _SLACK = 256, 0.6
 """A knot's share may be off by the second, as a logarithm, since the sample is noisy."""
@@ -31,6 +31,7 @@ def _place(log_importance: Any, depth: float) -> Any:
 
 def packed(corrections: Floats) -> dict[str, Floats]:
     """The params for these corrections, which go by replication and knot."""
+    corrections = np.pad(corrections, ((0, 0), (0, _EACH * len(PARAMS) - KNOTS)))
     grains = np.clip(np.rint(corrections / _GRAIN) + _ZERO, 0, 2 * _ZERO - 1)
     words = (grains.reshape(-1, len(PARAMS), _EACH) * 2.0 ** (_BITS * np.arange(_EACH))).sum(axis=2)
     return dict(zip(PARAMS, words.T - _ALL_ZERO, strict=True))

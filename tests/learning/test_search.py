@@ -122,7 +122,7 @@ def test_an_ensemble_follows_the_forecast_where_the_score_misleads_until_the_end
 
 
 def test_an_ensembles_corrections_are_read_as_they_were_packed():
-    corrections = np.random.default_rng(1).integers(-4000, 4000, (5, balancing.KNOTS)) / 8
+    corrections = np.random.default_rng(1).integers(-4000, 4000, (5, balancing.KNOTS)) / 16
     params = balancing.packed(corrections)
     for log in (-1.0, 0.0, 3.7, 8.0, 21.5, 40.0):
         wanted = [np.interp(log, np.linspace(0, 22, balancing.KNOTS), own) for own in corrections]
