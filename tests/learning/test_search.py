@@ -140,7 +140,7 @@ def test_a_search_that_ran_out_of_time_is_made_again():
 
 
 def test_a_mended_method_can_be_stored_and_repeated():
-    problem, _ = stuck_valve()
+    problem, _ = slight_loss()
     result = pickle.loads(pickle.dumps(rs.estimate(problem, n=1024, **CPU)))
     assert "WeightedEnsemble" in json.dumps(result.to_dict(), allow_nan=False)
     assert len(str(result)) < 1000
