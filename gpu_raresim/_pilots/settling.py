@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_raresim._dynamics import Columns, Process
-from gpu_raresim._engine import Ensemble, Floats
+from gpu_raresim._engine import Floats
 from gpu_raresim._model.form import OfState
+from gpu_raresim._pilots.driving import Driven
 from gpu_raresim._pilots.pilot import Pilot
-from gpu_raresim._simulation import Replication
 from gpu_raresim._simulation.walks import Chains, Walks, is_going, taken
 
 CHAINS = 2048
@@ -32,17 +32,15 @@ class Walker:
 
     def __init__(self, pilot: Pilot, process: Process, target: OfState | None) -> None:
         self._pilot, self._walks = pilot, Walks(process, target, CHAINS)
-        self.shape, self.programs = self._walks.shape, self._walks.programs
         self.process, self.start = process, self._walks.start
 
     def until(self, chains: Columns, goal: Any) -> Chains:
-        self._given = chains, np.array([len(chains["x0"])]), goal
-        self._pilot.simulate(self)
-        return self._found
-
-    def simulate(self, ensemble: Ensemble) -> list[Replication]:
-        self._found = self._walks.follow(ensemble, *self._given)
-        return [Replication(0.0, -math.inf, int(ensemble.steps[0]))]
+        walks, counts = self._walks, np.array([len(chains["x0"])])
+        run = Driven(
+            walks.shape, walks.programs, lambda own: walks.follow(own, chains, counts, goal)
+        )
+        self._pilot.simulate(run)
+        return run.found
 
 
 class Home(NamedTuple):
