@@ -1,15 +1,16 @@
 """Reaction networks."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy import linalg, stats
+from scipy import linalg, sparse, stats
 
 import gpu_raresim as rs
 
 from ..case import Case, count, family, log_uniform, refined
-from ..solvers import first_level, transition, upper_tail
+from ..solvers import calibrate, first_level, transition, upper_tail
 
 
 @family()
@@ -84,3 +85,67 @@ def silenced_gene(rng: Generator, rarity: float) -> Case:
     chain = rs.JumpChain((0, np.zeros(1 + others, int)), jumps)
     problem = rs.Expectation(chain, lambda x: np.maximum(x[1][0] - level, 0), time=time)
     return refined(problem, excesses(115)[level], means[level])
+
+
+def _partitions(total: int, largest: int) -> Iterator[tuple[int, ...]]:
+    """The ways to make `total`, as counts of parts of size 1 to `largest`; all ones come first."""
+    if largest == 1:
+        yield (total,)
+        return
+    for parts in range(total // largest + 1):
+        for rest in _partitions(total - parts * largest, largest - 1):
+            yield (*rest, parts)
+
+
+@family(decades=(5, 13))
+def coagulation(rng: Generator, rarity: float) -> Case:
+    """Of 18 to 30 particles that coagulate, a large share are in one cluster at an early time.
+
+    Clusters meet by diffusion and by shear, and shed single particles. The state counts those of
+    each size. The score is the largest, or the mean size by mass. Truth: the master equation on
+    the partitions.
+    """
+    particles, shear, shed = count(rng, 18, 30), log_uniform(rng, 0.02, 1), rng.uniform(0, 0.15)
+    dimension, level = rng.uniform(2, 3), round(particles * rng.uniform(0.5, 0.8))
+    sizes, one = np.arange(1, particles + 1), np.eye(particles, dtype=int)
+    radius = sizes ** (1 / dimension)
+    i, j = np.nonzero(np.triu(sizes[:, None] + sizes <= particles))
+    reach, alike = radius[i] + radius[j], 1 * (i == j)
+    kernel = reach * (1 / radius[i] + 1 / radius[j]) / 4 + shear * reach**3 / 8
+    kernel, shedding = kernel / (1 + alike) / particles, shed * radius[1:]
+    merged, split = one[i + j + 1] - one[i] - one[j], one[:-1] + one[0] - one[1:]
+
+    states = np.array(list(_partitions(particles, particles)))
+    digits = np.cumprod(np.append(1, particles // sizes[:-1] + 1))
+    keys = states @ digits  # these rise
+    flows = np.hstack([kernel * states[:, i] * (states[:, j] - alike), shedding * states[:, 1:]])
+    rows, moves = np.nonzero(flows)
+    columns = np.searchsorted(keys, keys[rows] + (np.vstack([merged, split]) @ digits)[moves])
+    rates = sparse.csr_array((flows[rows, moves], (rows, columns)), (len(states),) * 2)
+    out = flows.sum(axis=1)
+    pace, large = out.max(), states[:, level - 1 :].any(axis=1)
+    jump = sparse.csr_array((rates + sparse.diags(pace - out)).T / pace)
+    law, after = 1.0 * (keys == keys[0]), []
+    for _ in range(700):
+        after.append(law @ large)
+        law = jump @ law
+
+    def chance(time: float) -> float:
+        return stats.poisson.pmf(np.arange(len(after)), pace * time) @ after
+
+    time = calibrate(chance, rarity, 1e-3, 450 / pace)
+
+    def jumps(n: Any) -> list[rs.Jump]:
+        return [
+            rs.Jump(kernel * n[i] * (n[j] - alike), n + merged),
+            rs.Jump(shedding * n[1:], n + split),
+        ]
+
+    problem = rs.Tail(
+        rs.JumpChain(particles * one[0], jumps),
+        lambda n: np.where(n > 0, sizes, 0).max(),
+        level,
+        time=time,
+        score=(lambda n: n @ sizes**2 / particles) if rng.random() < 0.4 else None,
+    )
+    return Case(problem, chance(time))

@@ -1,7 +1,8 @@
 """Credit, insurance and guarantees."""
 
+import math
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -118,3 +119,62 @@ def guaranteed_fund(rng: Generator, rarity: float) -> Case:
 
     chain = rs.Chain(np.ones(assets), step, uniforms=assets)
     return Case(rs.Expectation(chain, cost, steps=steps), common / (1 - share))
+
+
+class Fund(NamedTuple):
+    value: float
+    floor: float
+    stressed: bool
+
+
+@family(decades=(4, 9))
+def portfolio_insurance(rng: Generator, rarity: float) -> Case:
+    """The mean gap loss of constant-proportion portfolio insurance, over 20 to 125 days.
+
+    It holds a multiple of its cushion in 3 to 15 assets, whose returns are jointly Student's t,
+    and wider in a stressed market. Truth: the cushion is a product of factors that are independent
+    given the regimes, and their partial means have closed forms.
+    """
+    assets, days, interest = count(rng, 3, 15), count(rng, 20, 125), rng.uniform(0, 0.05) / 252
+    df = max(4.5, -math.log10(rarity) * rng.uniform(1, 1.8))
+    mixes = np.hstack([rng.normal(0.8, 0.5, (assets, 2)), np.eye(assets)])
+    mixes /= np.linalg.norm(mixes, axis=1, keepdims=True)
+    volatility = rng.uniform(0.12, 0.35, assets) * math.sqrt((df - 2) / df / 252)
+    root = volatility[:, None] * np.linalg.cholesky(mixes @ mixes.T)
+    drift, weights = rng.uniform(0.02, 0.1, assets) / 252, rng.dirichlet(np.full(assets, 3.0))
+    worsen, recover = log_uniform(rng, 0.001, 0.02), rng.uniform(0.03, 0.15)
+    boost = rng.uniform(1.3, 2.5)
+    start = Fund(100.0, rng.uniform(80, 95), False)
+
+    regimes = np.array([[1 - worsen, worsen], [recover, 1 - recover]])
+    spreads = np.linalg.norm(weights @ root) * np.array([1, boost])
+
+    def gap(multiple: float) -> tuple[float, float]:
+        """The chance of a gap, and its mean size at the end for a cushion of 1."""
+        growth = 1 + interest + multiple * (weights @ drift - interest)
+        depth = growth / (multiple * spreads)
+        falls, density = stats.t.sf(depth, df), stats.t.pdf(depth, df)
+        below = multiple * spreads * ((df + depth**2) / (df - 1) * density - depth * falls)
+        alive, cushion, chance, loss = np.eye(2)[0], np.eye(2)[0], 0.0, 0.0
+        for _ in range(days):
+            chance, loss = chance + alive @ falls, loss * (1 + interest) + cushion @ below
+            alive, cushion = alive * (1 - falls) @ regimes, cushion * (growth + below) @ regimes
+        return chance, loss
+
+    multiple = calibrate(lambda m: gap(m)[0], rarity, 1, 100)
+
+    def step(x: Fund, u: Any) -> Fund:
+        width = np.sqrt(df / rs.dist.chi_square(u[0], df)) * (boost if x.stressed else 1.0)
+        returns = drift + width * (root @ rs.dist.normal(u[2:]))
+        exposure = multiple * max(x.value - x.floor, 0.0)
+        value = x.value + exposure * (weights @ returns) + (x.value - exposure) * interest
+        stressed = u[1] > recover if x.stressed else u[1] < worsen
+        return Fund(value, x.floor * (1 + interest), stressed)
+
+    problem = rs.Expectation(
+        rs.Chain(start, step, uniforms=2 + assets),
+        lambda x: max(x.floor - x.value, 0.0),
+        steps=days,
+        score=(lambda x: x.floor - x.value) if rng.random() < 0.5 else None,
+    )
+    return Case(problem, (start.value - start.floor) * gap(multiple)[1])

@@ -1,7 +1,7 @@
-"""An explosion, a spatial test and a polymer."""
+"""An explosion, a spatial test, a polymer and a shield."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -157,3 +157,96 @@ def directed_polymer(rng: Generator, rarity: float) -> Case:
         else rs.Tail(chain, corner, level, steps=rows)
     )
     return refined(problem, chance(energy), chance(energy, 300, 240))
+
+
+Slab = tuple[np.ndarray, np.ndarray]  # what it reflects, and what it transmits
+
+
+class Neutron(NamedTuple):
+    depth: float
+    cosine: float
+    group: int
+    layer: int
+    absorbed: bool
+    age: float
+
+
+def _stacked(front: Slab, back: Slab) -> Slab:
+    """Two slabs as one, seen from the front one, which is the same from both sides."""
+    (reflects, transmits), (returns, passes) = front, back
+    entering = transmits @ np.linalg.inv(np.eye(len(reflects)) - returns @ reflects)
+    return reflects + entering @ returns @ transmits, entering @ passes
+
+
+@family(decades=(5, 13))
+def neutron_shield(rng: Generator, rarity: float) -> Case:
+    """A neutron gets through a shield of 2 to 5 layers, in 2 to 4 groups of energy.
+
+    It slows down, and scatters forwards by Henyey and Greenstein's law. Its age does not matter.
+    The score is the depth. Truth: discrete ordinates, with slabs that are doubled and added.
+    """
+    layers, groups = count(rng, 2, 5), count(rng, 2, 4)
+    total = log_uniform(rng, 0.1, 1, layers)[:, None] * np.cumprod(
+        rng.uniform(1.1, 1.8, (layers, groups)), axis=1
+    )
+    absorb = np.sort(log_uniform(rng, 0.02, 0.5, layers * groups).reshape(layers, groups), axis=1)
+    slow = rng.uniform(0.05, 0.4, (layers, groups)) * (np.arange(groups) < groups - 1)
+    forward, spectrum = rng.uniform(0.05, 0.6, layers), rng.dirichlet(np.ones(groups))
+    proportions, speed = rng.dirichlet(np.full(layers, 4.0)), 0.1 ** np.arange(groups)
+
+    def transmitted(thickness: float, nodes: int = 8) -> float:
+        cosines, weights = quadrature(0, 1, nodes)
+        orders, size = np.arange(2 * nodes), groups * nodes
+        legendre = special.eval_legendre(orders, cosines[:, None])
+        shield = np.zeros((size, size)), np.eye(size)
+        for i in reversed(range(layers)):
+            moments = legendre * (orders + 0.5) * forward[i] ** orders
+            energy = (1 - absorb[i, :, None]) * (np.diag(1 - slow[i]) + np.diag(slow[i, :-1], k=1))
+            onwards, backwards = (
+                np.kron(energy, (moments * sign**orders) @ legendre.T * weights) for sign in (1, -1)
+            )
+            collisions = np.kron(total[i], 1 / cosines)[:, None] * thickness * proportions[i]
+            doublings = max(0, math.ceil(math.log2(collisions.max())))
+            same, turned = collisions * (onwards - np.eye(size)), collisions * backwards
+            thin = linalg.expm(np.block([[same, -turned], [turned, -same]]) / 2**doublings)
+            reflects = -thin[:size, size:] @ np.linalg.inv(thin[size:, size:])
+            slab = reflects, thin[:size, :size] + reflects @ thin[size:, :size]
+            for _ in range(doublings):
+                slab = _stacked(slab, slab)
+            shield = _stacked(slab, shield)
+        return np.kron(spectrum, 2 * cosines * weights) @ shield[1].sum(axis=1)
+
+    thickness = calibrate(transmitted, rarity, 0.1, 1000)
+    edges = thickness * np.append(0, np.cumsum(proportions))
+
+    def source(u: Any) -> Neutron:
+        return Neutron(0.0, np.sqrt(u[0]), rs.dist.choice(u[1], spectrum), 0, False, 0.0)
+
+    def step(x: Neutron, u: Any) -> Neutron:
+        if x.absorbed or not 0 <= x.layer < layers:
+            return x
+        flight = rs.dist.exponential(u[0], total[x.layer, x.group])
+        wall = edges[x.layer + 1] if x.cosine > 0 else edges[x.layer]
+        to_wall = (wall - x.depth) / x.cosine
+        age = x.age + min(flight, to_wall) / speed[x.group]
+        if flight >= to_wall:
+            return x._replace(depth=wall, layer=x.layer + (1 if x.cosine > 0 else -1), age=age)
+        g = forward[x.layer]
+        turn = (1 + g * g - ((1 - g * g) / (1 - g + 2 * g * u[1])) ** 2) / (2 * g)
+        across = np.sqrt(max((1 - turn**2) * (1 - x.cosine**2), 0.0))
+        return Neutron(
+            depth=x.depth + flight * x.cosine,
+            cosine=x.cosine * turn + across * np.cos(2 * np.pi * u[2]),
+            group=x.group + int(u[3] < slow[x.layer, x.group]),
+            layer=x.layer,
+            absorbed=u[4] < absorb[x.layer, x.group],
+            age=age,
+        )
+
+    problem = rs.Hitting(
+        rs.Chain(rs.Drawn(source, uniforms=2), step, uniforms=5),
+        target=lambda x: x.layer == layers,
+        stop=lambda x: x.absorbed or x.layer < 0,
+        score=lambda x: x.depth,
+    )
+    return refined(problem, transmitted(thickness, 16), transmitted(thickness, 24))

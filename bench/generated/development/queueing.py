@@ -1,15 +1,16 @@
-"""Buffers that overflow."""
+"""Buffers that overflow, and long waits."""
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy import sparse
+from scipy import sparse, special, stats
 
 import gpu_raresim as rs
 
-from ..case import Case, count, family, log_uniform
+from ..case import Case, count, family, log_uniform, refined
 from ..solvers import absorption, calibrate, first_level
 
 
@@ -120,3 +121,63 @@ def shared_buffer(rng: Generator, rarity: float) -> Case:
         score=lambda x: watched @ x,
     )
     return Case(problem, chances[index[tuple(one[0, :stations])]])
+
+
+@family(decades=(4, 12))
+def last_customer(rng: Generator, rarity: float) -> Case:
+    """The last of 60 to 250 customers waits long for one of 3 to 16 servers: a tail or an excess.
+
+    They come in groups, at lognormal or Weibull gaps, and the state is each server's work.
+    Truth: services are exponential, so the number that an arrival finds is a Markov chain.
+    """
+    servers, customers, service = count(rng, 3, 16), count(rng, 60, 250), log_uniform(rng, 0.5, 30)
+    load, together = rng.uniform(0.7, 0.95), rng.uniform(0, 0.4)
+    lognormal, spread, shape = rng.random() < 0.5, rng.uniform(0.4, 1.1), rng.uniform(0.7, 2.5)
+    pace = servers / service
+    mean_gap = 1 / (load * pace * (1 - together))
+    centre, scale = math.log(mean_gap) - spread**2 / 2, mean_gap / math.gamma(1 + 1 / shape)
+    log_gap = stats.norm(centre, spread) if lognormal else stats.gumbel_l(np.log(scale), 1 / shape)
+    busy = np.minimum(np.arange(customers), servers) / servers
+
+    def found(spacing: float) -> np.ndarray:
+        """The chance that the last customer waits for 1, 2, ... departures."""
+        logs = math.log(mean_gap) + np.arange(-35, 9, spacing)
+        ticks = np.arange(customers + 30 * servers)[:, None]  # after so many, all have left
+        masses = stats.poisson.pmf(ticks, pace * np.exp(logs)) @ log_gap.pdf(logs) * spacing
+        power = np.eye(customers)
+        moves = together * power
+        for mass in (1 - together) * masses:
+            moves += mass * power
+            leaving = power * busy
+            power = power * (1 - busy)
+            power[:, :-1] += leaving[:, 1:]
+        moves[:, 0] += (1 - together) * max(1 - masses.sum(), 0)
+        law = np.eye(customers)[0]
+        for _ in range(customers - 1):
+            law = law[:-1] @ moves[1:]
+        return law[servers:]
+
+    coarse, fine, ahead = found(0.05), found(0.03), np.arange(1, customers - servers + 1)
+
+    def late(wait: float, extra: int = 0) -> np.ndarray:
+        return special.gammaincc(ahead + extra, pace * wait)
+
+    limit = calibrate(lambda wait: fine @ late(wait), rarity, 0.01 / pace, 1000 / pace)
+
+    def step(work: Any, u: Any) -> Any:
+        if lognormal:
+            gap = rs.dist.lognormal(u[0], centre, spread)
+        else:
+            gap = rs.dist.weibull(u[0], shape, scale)
+        if u[1] < together:
+            gap = 0.0
+        work[0] += rs.dist.exponential(u[2], 1 / service)
+        return np.sort(np.maximum(work - gap, 0.0))
+
+    chain, steps = rs.Chain(np.zeros(servers), step, uniforms=3), customers - 1
+    if rng.random() < 0.65:
+        problem, given = rs.Tail(chain, lambda work: work[0], limit, steps=steps), late(limit)
+    else:
+        problem = rs.Expectation(chain, lambda work: max(work[0] - limit, 0.0), steps=steps)
+        given = ahead / pace * late(limit, 1) - limit * late(limit)
+    return refined(problem, coarse @ given, fine @ given)

@@ -1,7 +1,7 @@
 """Structures and repairable systems."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -106,3 +106,85 @@ def repairable_plant(rng: Generator, rarity: float) -> Case:
         time_limit=mission,
     )
     return Case(problem, either([lost(i, fail[i]) for i in range(vital)]))
+
+
+class Plant(NamedTuple):
+    grid: int  # 0 is live, 1 lost to a fault, 2 lost to the weather
+    broken: Any  # a 0 or 1 for each diesel
+    drained: int  # stages of the battery
+    pump_failed: int
+    work_orders: int
+
+
+@family(decades=(5, 11))
+def station_blackout(rng: Generator, rarity: float) -> Case:
+    """A station blackout damages a reactor within a year: the battery runs out, or the pump fails.
+
+    Two to four diesels back up the grid, and fail singly or together. A flood takes out them all
+    and the grid. Work orders do not matter. The score counts what is lost, or is left out.
+    Truth: a matrix exponential on the states that can be reached.
+    """
+    diesels, stages, year = count(rng, 2, 4), count(rng, 2, 5), 8760.0
+    fault = rng.uniform(2, 6) * rarity**0.2 / year
+    storm, by_diesels = fault * rng.uniform(0.1, 0.5), rng.uniform(0.3, 0.95)
+    restore = np.array([0, 1 / rng.uniform(1, 4), 1 / rng.uniform(10, 40)])
+    frailty, repair = log_uniform(rng, 0.5, 2, diesels), 1 / rng.uniform(10, 50, diesels)
+    loaded, common = log_uniform(rng, 5, 40), log_uniform(rng, 1e-4, 0.02)
+    battery, pump = rng.uniform(4, 12), log_uniform(rng, 0.003, 0.05)
+    orders, one = rng.uniform(5, 40) / year, np.eye(diesels, dtype=int)
+
+    def events(x: Plant, wear: float, flood: float) -> list[tuple[Any, Plant]]:
+        live, left = x.grid == 0, diesels - x.broken.sum()
+        blackout, failing = (x.grid > 0) & (left == 0), wear * np.where(live, 1.0, loaded)
+        all_broken = np.ones(diesels, int)
+        listed = [
+            (fault * live, x._replace(grid=1)),
+            (storm * live, x._replace(grid=2)),
+            (flood * live, x._replace(grid=2, broken=all_broken)),
+            (np.take(restore, x.grid), x._replace(grid=0, drained=0)),
+            (common * failing * (left > 1), x._replace(broken=all_broken)),
+            (stages / battery * blackout, x._replace(drained=x.drained + 1)),
+            (pump * blackout, x._replace(pump_failed=1)),
+        ]
+        for i in range(diesels):
+            failed, mended = x.broken + one[i], x.broken - one[i]
+            listed.append((failing * frailty[i] * (1 - x.broken[i]), x._replace(broken=failed)))
+            listed.append((repair[i] * x.broken[i], x._replace(broken=mended, drained=0)))
+        return listed
+
+    def damaged(x: Plant) -> Any:
+        return (x.drained >= stages) | (x.pump_failed == 1)
+
+    start = Plant(0, np.zeros(diesels, int), 0, 0, 0)
+
+    def chance(wear: float, flood: float) -> float:
+        states, index, moves = [start], {(0, 0, *start.broken): 0}, []
+        for row, x in enumerate(states):  # grows as states are found
+            for rate, to in events(x, wear, flood):
+                if rate > 0:
+                    key = to.grid, to.drained, *to.broken
+                    if not damaged(to) and key not in index:
+                        index[key] = len(states)
+                        states.append(to)
+                    moves.append((row, -1 if damaged(to) else index[key], rate))
+        rates = np.zeros((len(states) + 1,) * 2)
+        for row, column, rate in moves:
+            rates[row, column] += rate
+        return transition(rates, year)[0, -1]
+
+    wear = calibrate(lambda rate: chance(rate, 0.0), by_diesels * rarity, 1e-12, 0.01)
+    flood = calibrate(lambda rate: chance(wear, rate), rarity, 1e-18, 1e-3)
+
+    def jumps(x: Plant) -> list[rs.Jump]:
+        return [
+            *(rs.Jump(rate, to) for rate, to in events(x, wear, flood)),
+            rs.Jump(orders, x._replace(work_orders=x.work_orders + 1)),
+            rs.Jump(x.work_orders / 200, x._replace(work_orders=x.work_orders - 1)),
+        ]
+
+    def lost(x: Plant) -> Any:
+        return x.broken.sum() + (x.grid > 0) + x.drained + x.pump_failed
+
+    score = lost if rng.random() < 0.7 else None
+    problem = rs.Hitting(rs.JumpChain(start, jumps), damaged, score=score, time_limit=year)
+    return Case(problem, chance(wear, flood))
