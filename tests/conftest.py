@@ -23,11 +23,14 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)  # tracers and records come in thousands, and hold few cycles
 
 
-@pytest.fixture(params=["numpy", "cpu", "cuda"])
+@pytest.fixture(params=["numpy", "cpu", "cuda", pytest.param("device", marks=pytest.mark.gpu)])
 def backend(request):
-    """Each backend in turn; cuda runs under the emulator."""
-    if request.param != "cuda":
+    """Each backend in turn. "cuda" runs under the emulator, and "device" on a GPU."""
+    if request.param in ("numpy", "cpu"):
         return request.param
-    from tests.emulator import emulated_backend
+    from tests.emulator import CudaBackend, emulated_backend, skip_without_a_gpu
 
-    return emulated_backend()
+    if request.param == "cuda":
+        return emulated_backend()
+    skip_without_a_gpu()
+    return CudaBackend()

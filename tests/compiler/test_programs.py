@@ -61,6 +61,8 @@ def test_many_in_numpy(seed, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6, 20))
-@pytest.mark.parametrize("backend", ["cpu", "cuda"], indirect=True)
+@pytest.mark.parametrize(
+    "backend", ["cpu", "cuda", pytest.param("device", marks=pytest.mark.gpu)], indirect=True
+)
 def test_more_compiled(seed, backend, tmp_path):
     check(seed, backend, tmp_path)

@@ -138,7 +138,9 @@ MEANS = {
 
 
 @pytest.mark.parametrize("name", MEANS)
-@pytest.mark.parametrize("backend", ["cpu", "cuda"], indirect=True)
+@pytest.mark.parametrize(
+    "backend", ["cpu", "cuda", pytest.param("device", marks=pytest.mark.gpu)], indirect=True
+)
 def test_bursts_equal_numpy(name, backend):
     job = partial(plainly, problem := MEANS[name](), n=9, replications=2)
     assert Bursts.of(build_process(problem))

@@ -1,8 +1,12 @@
 """A SIMT emulator: the CUDA backend's own Python code and kernels, run on the host."""
 
+import pytest
+
+from gpu_raresim._backends.cuda import discovery
 from gpu_raresim._backends.cuda.backend import CudaBackend
 from gpu_raresim._backends.cuda.device import Device
 from gpu_raresim._backends.cuda.pace import Pace
+from gpu_raresim._errors import BackendError
 from tests.emulator.fake_cupy import FakeCupy
 from tests.emulator.fake_driver import Hardware
 
@@ -35,3 +39,10 @@ def emulated_backend(
     backend = EmulatedBackend(cupy, device, resident_threads)
     backend.tuning = tuning or backend.tuning
     return backend
+
+
+def skip_without_a_gpu():
+    try:
+        discovery.find_cupy()
+    except BackendError as error:
+        pytest.skip(str(error).split(". ")[0])

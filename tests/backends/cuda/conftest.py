@@ -2,22 +2,14 @@ import pytest
 
 from gpu_raresim._backends.cuda import discovery
 from gpu_raresim._backends.cuda.backend import CudaBackend, _shared_device
-from gpu_raresim._errors import BackendError
 from gpu_raresim._estimate import placement
-from tests.emulator import FakeCupy, Hardware, emulated_backend
+from tests.emulator import FakeCupy, Hardware, emulated_backend, skip_without_a_gpu
 
 PLACES = [
     "plain",
     pytest.param("ptx", marks=pytest.mark.slow),
     pytest.param("device", marks=pytest.mark.gpu),
 ]
-
-
-def skip_without_a_gpu():
-    try:
-        discovery.find_cupy()
-    except BackendError as error:
-        pytest.skip(str(error).split(". ")[0])
 
 
 @pytest.fixture
