@@ -23,6 +23,18 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)  # tracers and records come in thousands, and hold few cycles
 
 
+@pytest.fixture(autouse=True)
+def _rewind_generators(request):
+    """A module's generator gives a test the same numbers, whichever tests its worker ran before."""
+    from numpy.random import Generator
+
+    bits = [x.bit_generator for x in vars(request.module).values() if isinstance(x, Generator)]
+    states = [each.state for each in bits]
+    yield
+    for each, state in zip(bits, states, strict=True):
+        each.state = state
+
+
 @pytest.fixture(params=["numpy", "cpu", "cuda", pytest.param("device", marks=pytest.mark.gpu)])
 def backend(request):
     """Each backend in turn. "cuda" runs under the emulator, and "device" on a GPU."""

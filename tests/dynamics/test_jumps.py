@@ -13,7 +13,7 @@ RANDOM = np.random.default_rng(1)
 def network(form, reactions, species, largest, start=0):
     changes = RANDOM.integers(-largest, largest + 1, (reactions, species))
     changes *= RANDOM.random(changes.shape) < 0.4
-    changes[0, 0], speeds = -largest, RANDOM.random(reactions)
+    changes[0], speeds = -largest, RANDOM.random(reactions)
 
     def rates(x):
         return [speed * (x[k % species] <= start + largest) for k, speed in enumerate(speeds)]
