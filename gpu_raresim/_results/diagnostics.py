@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gpu_raresim._engine import Floats
 from gpu_raresim._results.result import Level
 from gpu_raresim._results.summary import Summary
 from gpu_raresim._simulation import Replication
@@ -19,6 +20,8 @@ _NARROW = 0.05
 """Skewed replications give so narrow an interval only if they are hundreds."""
 _MOST_SPREAD = 0.4
 """With this relative deviation, the skew of a lognormal costs 32 replications 1% of their cover."""
+_HEAVY, _FEWEST_IN_A_TAIL, _MOST_IN_A_TAIL = 0.65, 30, 60
+"""The index of so many families is good to about 0.1."""
 _HELP_THE_PILOTS = "Raise n, or give a score that rises towards the target."
 _LEARN = "Raise n, or leave method=None so that the importance is learned."
 Finding = tuple[str, str]
@@ -193,6 +196,26 @@ def _few_carriers(
             "estimate, so the score may miss a likely way to the target.",
             _LEARN,
         )
+    elif (index := _tail_index(replications, share)) > _HEAVY:
+        yield (
+            f"The families of the starting chains have a heavy tail, of index {index:.2g}. Larger "
+            "ones may not have shown yet, so the true value may lie above the interval.",
+            _LEARN,
+        )
+
+
+def _tail_index(replications: Sequence[Replication], share: Floats) -> float:
+    """Hill's (1975), of the largest families: from 1/2 on, their variance would be infinite.
+
+    Unlike a moment, it is much the same in a run that has missed the few largest. Without enough
+    families it is 0.
+    """
+    known = [(r.families, own) for r, own in zip(replications, share, strict=True) if r.families]
+    if len(known) < max(len(replications) / 2, _FEWEST_IN_A_TAIL / 2):
+        return 0.0
+    sizes = np.sort([own * x for families, own in known for x in families])
+    tail = sizes[-1 - min(2 * len(known), _MOST_IN_A_TAIL) :]
+    return float(np.log(tail[1:] / tail[0]).mean()) if tail[0] else 0.0
 
 
 def _rare_payoffs(replications: Sequence[Replication], summary: Summary) -> Iterator[Finding]:

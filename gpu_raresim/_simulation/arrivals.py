@@ -1,6 +1,7 @@
 """Adding up the weights of the chains that reach a level."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from gpu_raresim._simulation.setup import Setup
 from gpu_raresim._simulation.thinning import KEPT, Thinning
 
 _ANCESTRY_SAMPLE = 512
+_FAMILIES, _MANY = 6, 20
+"""So many of the largest are noted, if they are the tail of so many."""
 _MOST_UNTHINNED = 4 * KEPT  # of a smaller n, thinning would keep most
 _NO_EXPONENT = -1e15
 
@@ -130,16 +133,28 @@ class Arrivals:
         names = [*self._setup.process.columns, "log_weight"]
         return [{name: seen[name][part] for name in names} for part in parts]
 
-    def _coalescence(self) -> Floats:
+    def _ancestry(self) -> tuple[list[float], list[tuple[float, ...]]]:
+        """The `coalescence` and the `families` of each replication."""
+        size = len(self.count)
         if not (self._seen and "root" in self._seen[0]):
-            return np.zeros(len(self.count))
-        seen, size = self._pooled(), len(self.count)
+            return [0.0] * size, [()] * size
+        seen = self._pooled()
         owner = seen["owner"]
         share = np.exp(seen["log_weight"] - self._log_total()[owner])
         share /= np.maximum(np.bincount(owner, share, size), 1e-300)[owner]
         lineages, lineage = np.unique(owner << 32 | seen["root"], return_inverse=True)
-        together = np.bincount(lineages >> 32, np.bincount(lineage, share) ** 2, size)
-        return np.maximum(together - np.bincount(owner, share**2, size), 0.0)
+        owners, shares = lineages >> 32, np.bincount(lineage, share)
+        together = np.bincount(owners, shares**2, size) - np.bincount(owner, share**2, size)
+        # A heavy chain of a sample stands for others like it, but they need not be its kin.
+        sampled = np.bincount(owner, None, size)[owners]
+        alone = np.maximum(shares * sampled / self.count[owners], np.minimum(shares, 1 / sampled))
+        shares = np.where(np.bincount(lineage) == 1, alone, shares)
+        ranked = shares[np.lexsort((-shares, owners))]
+        firsts = np.searchsorted(owners, np.arange(size + 1)).tolist()
+        return np.maximum(together, 0.0).tolist(), [
+            tuple(ranked[first : first + _FAMILIES].round(6).tolist()) * (end - first >= _MANY)
+            for first, end in pairwise(firsts)
+        ]
 
     def replications(
         self,
@@ -153,6 +168,7 @@ class Arrivals:
         total = np.where(self.count > 0, self._total, 1.0)
         with np.errstate(over="ignore"):
             values = np.ldexp(self._total * mantissa, exponent)
+        coalescence, families = self._ancestry()
         columns = (
             values.tolist(),
             self._log_total().tolist(),
@@ -160,13 +176,15 @@ class Arrivals:
             zip(*stages, strict=True),
             np.where(self.count > 0, self._largest / total, 0.0).tolist(),
             (self._squares / total**2).tolist(),
-            self._coalescence().tolist(),
+            coalescence,
             ensemble.capped.tolist(),
         )
         samples = zip(*earlier_samples, self.samples(), strict=True)
         return [
-            Replication(*row, samples=own if self._setup.samples else (), law=law)  # type: ignore[misc]
-            for *row, own, law in zip(*columns, samples, self._laws(ensemble), strict=True)
+            Replication(*row, samples=own if self._setup.samples else (), law=law, families=top)  # type: ignore[misc]
+            for *row, own, law, top in zip(
+                *columns, samples, self._laws(ensemble), families, strict=True
+            )
         ]
 
 

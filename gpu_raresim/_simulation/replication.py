@@ -33,7 +33,8 @@ class Replication:
 
     `value` may underflow where `log_value` does not. Of the shares that single chains have in the
     estimate, `largest` is the greatest and `concentration` the sum of squares. `coalescence` is
-    the sum of products over pairs of chains with a common ancestor.
+    the sum of products over pairs of chains with a common ancestor. `families` are the few largest
+    shares that the descendants of one starting chain have, if there are many such.
 
     A run that estimates several numbers has a record for each in `outputs`, and one that combines
     several has them in `terms`. `law` is that of the score on arrival, if it was asked for. With
@@ -54,6 +55,7 @@ class Replication:
     terms: tuple["Replication", ...] = ()
     law: Law | None = field(default=None, compare=False, repr=False)
     per: float | None = None
+    families: tuple[float, ...] = ()
 
     @property
     def each(self) -> tuple["Replication", ...]:
@@ -84,6 +86,8 @@ class Replication:
         record[_COALESCENCE] = record.pop("coalescence")
         if self.per is None:
             del record["per"]
+        if families := record.pop("families"):
+            record["families"] = list(families)
         record["log_value"] = finite_or_none(self.log_value)
         record["stages"] = [
             stage._asdict() | {"log_probability": finite_or_none(stage.log_probability)}
@@ -103,6 +107,7 @@ class Replication:
         log_value = math.nan if record["value"] < 0 else log(record["log_value"])
         fields: dict[str, Any] = {**record, "log_value": log_value, "stages": stages}
         fields["coalescence"] = fields.pop(_COALESCENCE)
+        fields["families"] = tuple(record.get("families", ()))
         return cls(**fields)
 
 

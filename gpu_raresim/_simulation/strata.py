@@ -130,8 +130,11 @@ def _added(first: Replication, second: Replication) -> Replication:
         survivors = sum(stage.survivors for stage in stages)
         target = stages[0]._replace(survivors=survivors, log_probability=whole.log_value)
         whole = replace(whole, stages=(target._replace(steps=first.steps + second.steps),))
+    pairs = zip(parts, shares.tolist(), strict=True)
+    families = sorted((share * x for r, share in pairs for x in r.families), reverse=True)
     return replace(
         whole,
+        families=tuple(families),
         steps=first.steps + second.steps,
         largest=float(max(shares * [r.largest for r in parts])),
         concentration=float(shares**2 @ [r.concentration for r in parts]),

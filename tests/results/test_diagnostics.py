@@ -1,12 +1,15 @@
 """Each warning shows when it should, and a sound run has none."""
 
 import dataclasses
+import json
 import math
 
 import numpy as np
 import pytest
 
 import gpu_raresim as rs
+from gpu_raresim._estimate import run
+from gpu_raresim._questions import prepare
 from gpu_raresim._results.diagnostics import diagnose, of_an_ensemble
 from gpu_raresim._simulation import Replication
 from tests.models import ruin
@@ -39,6 +42,35 @@ def test_normal_replications_seldom_look_heavy():
 def test_one_replication_far_from_the_rest():
     (warning,) = of_values([*np.linspace(0.9, 1.1, 19), 3.0])
     assert "replications have a heavy tail" in warning
+
+
+def of_families(sizes):
+    """A replication for each row."""
+    found = []
+    for row in sizes:
+        shares = np.sort(row)[::-1] / row.sum()
+        ancestry = {
+            "largest": shares[0],
+            "concentration": shares @ shares,
+            "families": (*shares[:6],),
+        }
+        found.append(Replication(row.sum(), math.log(row.sum()), 1, **ancestry))
+    return any("families" in x for x in diagnose(found, (), 100, weighted=False, array=False))
+
+
+def test_families_of_infinite_variance_are_told_from_light_ones():
+    rng, shape = np.random.default_rng(1), (100, 32, 512)
+    assert sum(map(of_families, 1 + rng.pareto(1.2, shape))) > 90
+    assert sum(map(of_families, 1 + rng.pareto(2.5, shape))) == 0
+    assert sum(map(of_families, rng.lognormal(0, 1, shape))) == 0
+
+
+def test_a_replication_stores_its_largest_families():
+    problem, method = ruin(), rs.FixedSplitting(range(2, 8))
+    (found,) = run(prepare(problem, method, n=2048, backend="cpu", seed=1), 0, 1)
+    assert found.families == tuple(sorted(found.families, reverse=True))
+    assert 0 < sum(found.families) < 1
+    assert Replication.from_dict(json.loads(json.dumps(found.to_dict()))) == found
 
 
 def test_only_an_even_ensemble_vouches_for_itself():
