@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 from gpu_raresim import _clock
@@ -42,7 +43,7 @@ from gpu_raresim._points.sets import ArrayPoints, has_vector
 from gpu_raresim._simulation.doubt import Doubt
 from gpu_raresim._simulation.steered import Proposal
 
-_ENLARGEMENTS = 2
+_ENLARGEMENTS, _TURNS_BEFORE_RESORTS = 2, 2
 _SAME_WAY = 0.1
 """A search that finds less of the mass that a method is known to starve has not found that way."""
 _MOSTLY_RARE = 0.1
@@ -258,8 +259,9 @@ class Learner(Pilot):
         guides: tuple[Guide, ...],
         suits: Callable[[Candidate], bool],
     ) -> None:
-        """Each guide makes its first offer before any makes its second."""
-        waiting = deque((guide, guide(context)) for guide in guides)
+        """The guides take turns, with an offer in each. The last resorts sit out the first few."""
+        passes: list[list[Candidate]] = [[]] * _TURNS_BEFORE_RESORTS
+        waiting = deque((g, chain(passes * (g in RESORTS), g(context))) for g in guides)
         while waiting:
             guide, offers = waiting.popleft()
             if guide in RESORTS and (contest.has_promising() or self._mends_at_last(contest)):

@@ -39,12 +39,12 @@ _OUTCOMES = {"ratio": FLOAT, "paid": FLOAT, "lasted": FLOAT, "ended": BOOL}
 
 
 class Stepping:
-    """The draws are the step's normal scores; or, `by_jumps`, one row with the number of a jump."""
+    """The draws are the step's normal scores; or, `by_jumps`, a jump's number and its wait."""
 
     def __init__(self, pilot: "Pilot", *, by_jumps: bool = False) -> None:
         self._pilot, self._process, self._by_jumps = pilot, pilot.process(), by_jumps
-        count, dtype = (1, INT) if by_jumps else (self._process.uniforms, FLOAT)
-        self._draws = {f"z{j}": dtype for j in range(count)}
+        dtypes = [INT, FLOAT] if by_jumps else [FLOAT] * self._process.uniforms
+        self._draws = {f"z{j}": dtype for j, dtype in enumerate(dtypes)}
         self._columns = self._process.columns | _OUTCOMES | self._draws
         self._work = 0.0
 
@@ -86,7 +86,7 @@ class Stepping:
     def _rule(self, s: Step) -> Move:
         process, draws = self._process, [s.chain[name] for name in self._draws]
         if self._by_jumps:
-            u = [Given(Numbered((), draws[0]), 0.0), 0.5][: process.uniforms]
+            u = [Given(Numbered((), draws[0]), draws[1]), 0.5][: process.uniforms]
         else:
             u = list(normal.uniforms(draws))
         moved = process.step({name: s.chain[name] for name in process.columns}, u)

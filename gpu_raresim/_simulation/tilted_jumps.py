@@ -1,7 +1,7 @@
 """One jump by other rates, which the model's own step is then given."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -26,8 +26,8 @@ def tilted_jump(
 ) -> tuple[Sequence[Any], Any]:
     """What the model gets for uniforms, and the likelihood ratio, with each rate times its factor.
 
-    With the chance `share` any possible jump is taken, whatever its rate. With the same chance, a
-    slow clock is made to strike within the time left.
+    With the chance `share` any possible jump is taken, whatever its rate. With the same chance, the
+    clock strikes anywhere in the time left.
     """
     exits = process.exits(chain)
     rates = exits.rates if factors is None else vectors.times(exits.rates, factors)
@@ -39,28 +39,41 @@ def tilted_jump(
     if not process.time_limit:
         return [Given(choice), *u[1:]], ratio
     left = process.left(chain)
-    forced = np.maximum(pace, 2 / np.maximum(left, _SHORTEST * process.time_limit))
-    time, ratio = _clock((forced, exits.total, pace), left, share, u[1], ratio)
-    return [Given(choice, time), *u[1:]], ratio
+    law = Waits.of(process.time_limit, left, exits.total, pace, share)
+    time = law.drawn(u[1])
+    ratio = np.where(time > left, 1.0, ratio) / law.density(time)
+    return [Given(choice, time), *u[1:]], np.where(exits.total > 0, ratio, 1.0)
 
 
-def _clock(paces: Sequence[Any], left: Any, share: Any, u: Any, ratio: Any) -> tuple[Any, Any]:
+class Waits(NamedTuple):
     """A mixture of three exponential times: a forced one, the true one, and the tilted one."""
-    rate = paces[1]
-    shares = share, DEFENSIVE_SHARE, 1 - share - DEFENSIVE_SHARE
-    choice = Choice([u < share, u < share + DEFENSIVE_SHARE])
-    low = choice.among([0.0, share], share + DEFENSIVE_SHARE)
-    inner = np.clip((u - low) / choice.among(shares[:2], shares[2]), 2.0**-53, _BELOW_ONE)
-    time = quotient(-np.log(inner), choice.among(paces[:2], paces[2]))
-    # A jump that comes too late counts only by the chance of that.
-    late, waited = time > left, np.minimum(time, left)
-    density = total(
-        [
-            part
-            * np.where(late, 1.0, quotient(x, rate))
-            * np.exp(np.minimum((rate - x) * waited, 600.0))
-            for part, x in zip(shares, paces, strict=True)
-        ]
-    )
-    ratio = np.where(rate > 0, np.where(late, 1.0, ratio) / density, 1.0)
-    return time, ratio
+
+    shares: Sequence[Any]
+    paces: Sequence[Any]
+    left: Any
+
+    @classmethod
+    def of(cls, limit: float, left: Any, rate: Any, pace: Any, share: Any) -> Self:
+        """The forced one has this `share`, and spreads over the time that is left."""
+        forced = 2 / np.maximum(left, _SHORTEST * limit)
+        shares = share, DEFENSIVE_SHARE, 1 - share - DEFENSIVE_SHARE
+        return cls(shares, (forced, rate, pace), left)
+
+    def drawn(self, u: Any) -> Any:
+        shares, paces = self.shares, self.paces
+        choice = Choice([u < shares[0], u < shares[0] + shares[1]])
+        low = choice.among([0.0, shares[0]], shares[0] + shares[1])
+        inner = np.clip((u - low) / choice.among(shares[:2], shares[2]), 2.0**-53, _BELOW_ONE)
+        return quotient(-np.log(inner), choice.among(paces[:2], paces[2]))
+
+    def density(self, time: Any) -> Any:
+        """Over the true one. A jump that comes too late counts only by the chance of that."""
+        late, waited, rate = time > self.left, np.minimum(time, self.left), self.paces[1]
+        return total(
+            [
+                part
+                * np.where(late, 1.0, quotient(x, rate))
+                * np.exp(np.minimum((rate - x) * waited, 600.0))
+                for part, x in zip(self.shares, self.paces, strict=True)
+            ]
+        )

@@ -15,9 +15,10 @@ from gpu_raresim._learning.guides.candidate import Candidate
 from gpu_raresim._learning.network_fit import NetworkImportance
 from gpu_raresim._learning.proposals import NetworkProposal
 from gpu_raresim._learning.proposals.network import doubted
-from gpu_raresim._learning.sampling.successors import join, select
+from gpu_raresim._learning.sampling.successors import join
 from gpu_raresim._learning.solving.committor import Committor
 from gpu_raresim._learning.solving.descent import Trainer
+from gpu_raresim._learning.solving.lapses import Lapse, Lapses
 from gpu_raresim._learning.solving.tail_odds import TailOdds
 from gpu_raresim._learning.solving.tilting import Tilting
 from gpu_raresim._learning.solving.tree import Tree, rows_of
@@ -33,7 +34,7 @@ from gpu_raresim._simulation.steered import steered
 # Budgets.
 _ROUND_STEPS, _ROUND_WORK, _ROUND_SIZES = 2e5, 4e9, (256, 4096)
 _MOST_ROUNDS, _MOST_UNOFFERED = 12, 5
-_TRIED_STATES, _LEAST_CALLS = 8000, 4e5
+_TRIED_STATES, _LAPSES_REPEATED, _LEAST_CALLS = 8000, 4, 4e5
 
 # Thresholds.
 _FLATTER = 0.6
@@ -107,11 +108,12 @@ def _proposals(context: Context) -> Iterator[NetworkProposal | None]:
     tilting, trees, best = Tilting(context.pilot, value, context.rng), [first], first
     tails = TailOdds(context.pilot, value, tilting, reach, context.rng)
     length = process.horizon if process.horizon and not process.form.stop else first.steps
+    lapses, ahead = Lapses(), tilting.ahead if process.has_jumps else tails.ahead
     variance, is_ripe, offered, losses = math.inf, False, 0, 0
     for turn in range(1, _MOST_ROUNDS + 1):
-        value.learn(trees, best.log_found)
+        value.learn(trees, lapses, best.log_found)
         for _ in range(2):
-            tilting.learn(chains := _relevant(trees, value, best.log_found, context.rng))
+            tilting.learn(chains := _relevant(trees, lapses, value, best.log_found, context.rng))
             tails.learn(chains, length)
         usual = best.usual(logs := value(best.rows))
         proposal = NetworkProposal(
@@ -135,6 +137,9 @@ def _proposals(context: Context) -> Iterator[NetworkProposal | None]:
             yield proposal
         if turn == _MOST_ROUNDS:
             return
+        chains, shares = best.sampled(logs, best.log_found, _TRIED_STATES, context.rng)
+        rows = rows_of(context.pilot, chains)
+        lapses.note(Lapse(chains, rows, value(rows), shares), ahead(chains, rows))
         tree = _followed(context, proposal, length, best.log_found)
         trees, before = list(dict.fromkeys([first, best, tree])), variance
         is_ripe, variance = not is_ripe, math.inf
@@ -201,15 +206,12 @@ def _shares(stakes: Floats, logs: Floats, departures: Floats) -> Floats:
 
 
 def _relevant(
-    trees: Sequence[Tree], value: Committor, log_answer: float, rng: np.random.Generator
+    trees: Sequence[Tree],
+    lapses: Lapses,
+    value: Committor,
+    log_answer: float,
+    rng: np.random.Generator,
 ) -> Table:
-    """States from which chains set out, thinned where they have little part in the answer."""
-    parts = []
-    for tree in trees:
-        picked = rng.integers(tree.starts.size, size=2 * _TRIED_STATES)
-        states = tree.starts.ravel()[picked]
-        stakes = tree.log_weights.ravel()[picked] + value(tree.rows[states]) - log_answer
-        odds = np.exp(np.minimum(stakes, 0) / 2) + 1e-30
-        kept = rng.choice(states, _TRIED_STATES // len(trees), p=odds / odds.sum())
-        parts.append(select(tree.chains, kept))
-    return join(parts)
+    count = _TRIED_STATES // len(trees)
+    parts = [tree.sampled(value(tree.rows), log_answer, count, rng)[0] for tree in trees]
+    return join(parts + [lapse.chains for lapse in lapses] * _LAPSES_REPEATED)

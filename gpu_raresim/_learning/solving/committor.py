@@ -14,6 +14,7 @@ from gpu_raresim._dynamics import Process
 from gpu_raresim._engine import Floats
 from gpu_raresim._learning.network import Network
 from gpu_raresim._learning.solving.descent import BATCH, Trainer
+from gpu_raresim._learning.solving.lapses import Lapses
 from gpu_raresim._learning.solving.soap import Singles
 from gpu_raresim._learning.solving.tree import MOST_SURPRISE, Tree
 from gpu_raresim._pilots.genealogy import systematic
@@ -21,7 +22,7 @@ from gpu_raresim._simulation.features import clocks
 
 # Budgets.
 _STEPS, _RATES, _SAMPLE = 120, (8e-3, 4e-4), 2048
-_FIRST_SHARE = 0.2
+_FIRST_SHARE, _LAPSES_SHARE, _MOST_REPEATS = 0.2, 0.03, 20
 _LOOKS = 2.5, 5.0, 10.0, 20.0
 """In each sweep, a return follows the descendants for about one part in so many of the tree. Long
 looks carry news far, and short ones have less noise for the fit to learn by heart."""
@@ -82,7 +83,7 @@ class Committor:
     def _on(self, x: Singles) -> Floats:
         return np.minimum(self._trainer(x)[:, 0], self.ceiling)
 
-    def learn(self, trees: Sequence[Tree], log_answer: float) -> None:
+    def learn(self, trees: Sequence[Tree], lapses: Lapses, log_answer: float) -> None:
         """Each sweep works out the returns anew, and so carries news further back.
 
         The first tree is large and noisy. Once there are others, it only keeps its ways in mind.
@@ -96,7 +97,8 @@ class Committor:
             for k, tree in enumerate(trees):
                 if k or k not in drawn or len(trees) == 1:
                     drawn[k] = self._drawn(tree, tables[k], log_answer, shares[k], looks)
-            x, logs, even = map(np.concatenate, zip(*drawn.values(), strict=True))
+            parts = [*drawn.values(), *([self._raised(lapses)] if lapses else [])]
+            x, logs, even = map(np.concatenate, zip(*parts, strict=True))
             self._fit(x, logs, even, rates)
 
     def _drawn(
@@ -109,6 +111,16 @@ class Committor:
         odds *= (self.ceiling - even > _NEGLIGIBLE) + 1e-12
         picked = systematic(odds, int(share * _STEPS * BATCH), self._rng)
         return x[states[picked]], np.log(found[picked]), even[picked]
+
+    def _raised(self, lapses: Lapses) -> tuple[Singles, Floats, Floats]:
+        """The same for the lapses that are not yet mended."""
+        _, *columns = zip(*lapses, strict=True)
+        rows, logs, shares = map(np.concatenate, columns)
+        x, logs = self._trainer.standardised(rows), np.minimum(logs, self.ceiling)
+        is_low = logs > self._on(x)
+        count = min(int(_LAPSES_SHARE * _STEPS * BATCH), _MOST_REPEATS * int(is_low.sum())) + 1
+        picked = systematic(np.sqrt(shares) * is_low + 1e-30, count, self._rng)
+        return x[picked], logs[picked], logs[picked]
 
     def _fit(self, x: Singles, logs: Floats, even: Floats, rates: tuple[float, float]) -> None:
         """`even` is the log h at which a state has an even part in the answer."""

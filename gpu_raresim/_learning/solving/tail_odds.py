@@ -4,6 +4,9 @@ Each pass tries one tail draw from each of some states. Its *stake* is what it a
 a share of that, where the shift alone would make it far too seldom.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from gpu_raresim._engine import Floats
@@ -35,6 +38,16 @@ _SURE = 6.0
 """A shift moves only by what exceeds the root of this in standard errors."""
 
 
+class _Tried(NamedTuple):
+    """A tail draw from each of some states."""
+
+    shift: Shift
+    cells: np.ndarray
+    lanes: np.ndarray
+    scores: Sequence[Floats]
+    gains: Floats  # h after the step, over h before it
+
+
 class TailOdds:
     """`draws` and the `network` of their odds follow a `value` and its `tilting`."""
 
@@ -63,15 +76,12 @@ class TailOdds:
         if self._pilot.process().has_jumps:  # there the tilt can favour any jump
             return
         rows, draws, least = rows_of(self._pilot, chains), self.draws, _LEAST_IN_A_PATH / length
-        shift, chances = Shift.of(list(self._tilting.network.on(rows).T)), draws.masses.tolist()
-        group, cells, lanes, far = draws.drawn(self._rng.random(len(rows)), chances)
-        noise = list(self._rng.standard_normal((draws.shifts.shape[1], len(rows))))
-        scores = shift.drawn(noise, draws.tails, lanes, far, np.False_)
-        scores = draws.shifted(scores, group, self._rng.random(len(rows)))
-        gains = np.exp(self._tilting.after(chains, scores) - self._value(rows))
+        shift, cells, lanes, scores, gains = self._tried(chains, rows)
         along = vectors.inner(shift.way, scores)
         is_uncovered = gains > _UNCOVERED * shift.density(along)
-        stakes = np.where(is_uncovered, gains / draws.density(chances, scores, along), 0.0)
+        stakes = np.where(
+            is_uncovered, gains / draws.density(draws.masses.tolist(), scores, along), 0.0
+        )
         stakes = np.minimum(np.nan_to_num(stakes), _MOST_STAKE)
         self.draws = self._refitted(cells, lanes, np.array(scores), stakes)
         wanted = _MARGIN * stakes[:, None] * self.draws.groups.T[lanes] + least
@@ -81,6 +91,21 @@ class TailOdds:
             return (odds - wanted[rows]) / np.sqrt(odds + least)
 
         self._trainer.fit(self._trainer.standardised(rows), slope, _STEPS, _RATES)
+
+    def ahead(self, chains: Table, rows: Floats) -> Floats:
+        """What tail draws add to h, as a factor on the fit, by one from each state."""
+        shift, _, _, scores, gains = self._tried(chains, rows)
+        along, chances = vectors.inner(shift.way, scores), self.draws.masses.tolist()
+        return gains / (shift.density(along) + self.draws.density(chances, scores, along))
+
+    def _tried(self, chains: Table, rows: Floats) -> _Tried:
+        draws, shift = self.draws, Shift.of(list(self._tilting.network.on(rows).T))
+        group, cells, lanes, far = draws.drawn(self._rng.random(len(rows)), draws.masses.tolist())
+        noise = list(self._rng.standard_normal((draws.shifts.shape[1], len(rows))))
+        scores = shift.drawn(noise, draws.tails, lanes, far, np.False_)
+        scores = draws.shifted(scores, group, self._rng.random(len(rows)))
+        gains = np.exp(self._tilting.after(chains, scores) - self._value(rows))
+        return _Tried(shift, cells, lanes, scores, gains)
 
     def _refitted(
         self, cells: np.ndarray, lanes: np.ndarray, scores: Floats, stakes: Floats

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,14 +12,35 @@ from gpu_raresim._engine.recorder import Table
 from gpu_raresim._learning.network import Network
 from gpu_raresim._learning.proposals.network import LOG_FACTORS, tilts
 from gpu_raresim._learning.sampling.successors import select
+from gpu_raresim._learning.solving import linear
 from gpu_raresim._learning.solving.committor import Committor
 from gpu_raresim._learning.solving.descent import Trainer
 from gpu_raresim._learning.solving.soap import Singles
 from gpu_raresim._learning.solving.tree import rows_of
 from gpu_raresim._pilots import Pilot
 from gpu_raresim._pilots.stepping import Stepping
+from gpu_raresim._simulation.tilted_jumps import Waits
 
 _STEPS, _RATES = 150, (1e-2, 2e-4)
+_JUMPS, _ANY_WAIT = 8, 0.4
+"""About so many are tried from a state, and this share of them at any moment of the time left."""
+_EVEN = 0.1
+"""This part of a state's weight goes to all its jumps alike."""
+_TOO_LOW = 3.0
+"""A factor that is too low starves a way, so it may pull so many times as hard as one too high."""
+
+
+class _Jumps(NamedTuple):
+    """Jumps that were tried, each at once."""
+
+    state: np.ndarray
+    jump: np.ndarray
+    times: Floats  # the chance that it was tried
+    true: Floats  # its chance in the model,
+    tilted: Floats  # under the tilt,
+    even: Floats  # and if all that are possible are alike
+    rate: Floats  # of all jumps of its state,
+    pace: Floats  # and the same under the tilt
 
 
 class Tilting:
@@ -69,25 +90,48 @@ class Tilting:
         if len(told):
             self._trainer.fit(x[told], slope, _STEPS, _RATES)
 
-    def _factors(self, chains: Table, x: Singles, logs: Floats) -> None:
-        """The factor on a jump's rate is h after it over h before it. Likely jumps count most."""
-        rates = np.column_stack(np.broadcast_arrays(logs, *self._process.exits(chains).rates)[1:])
+    def ahead(self, chains: Table, rows: Floats) -> Floats:
+        """The mean of h after the next jump, as a factor on the fit before it."""
+        process, tried = self._process, self._jumps(chains, self._trainer.standardised(rows))
+        starts, weights = select(chains, tried.state), tried.true / tried.times
+        waits = np.zeros(len(weights))
+        if limit := process.time_limit:
+            law = Waits.of(limit, process.left(starts), tried.rate, tried.pace, _ANY_WAIT)
+            waits = law.drawn(self._rng.random(len(weights)))
+            weights /= law.density(waits)
+        rises = self.after(starts, [tried.jump, waits]) - self._value(rows)[tried.state]
+        return linear.sums(tried.state, np.nan_to_num(weights * np.exp(rises)), len(rows))
+
+    def _jumps(self, chains: Table, x: Singles) -> _Jumps:
+        rates = np.column_stack(
+            np.broadcast_arrays(x[:, 0], *self._process.exits(chains).rates)[1:]
+        )
         tilted = rates * np.exp(np.clip(self._trainer(x), *LOG_FACTORS))
-        odds = sum(
+        rate, pace = rates.sum(axis=1), tilted.sum(axis=1)
+        true, tilted, even = (
             quotient(each, each.sum(axis=1, keepdims=True)) for each in (rates, tilted, rates > 0)
         )
-        running = np.cumsum(odds, axis=1)
-        state = np.repeat(np.flatnonzero(running[:, -1] > 0), 2)
-        if not len(state):
+        times = np.minimum((true + tilted + 2 * even) * (_JUMPS / 4), 1.0)
+        state, jump = tried = np.nonzero(self._rng.random(times.shape) < times)
+        chances = (each[tried] for each in (times, true, tilted, even))
+        return _Jumps._make([state, jump, *chances, rate[state], pace[state]])
+
+    def _factors(self, chains: Table, x: Singles, logs: Floats) -> None:
+        """The factor on a jump's rate is h after it over h before it.
+
+        A jump counts by its chance under that factor, or under the present one if that is more.
+        """
+        tried = self._jumps(chains, x)
+        if not len(state := tried.state):
             return
-        jump = (running[state] < self._rng.random((len(state), 1)) * running[state, -1:]).sum(
-            axis=1
-        )
-        wanted = np.clip(self.after(select(chains, state), [jump]) - logs[state], *LOG_FACTORS)
+        after = self.after(select(chains, state), [tried.jump, np.zeros(len(state))])
+        wanted, weights = np.zeros((2, len(x), self.network.outputs), np.float32)
+        wanted[state, tried.jump] = logs = np.clip(after - logs[state], *LOG_FACTORS)
+        flows = tried.true * np.exp(logs) * tried.rate / tried.pace
+        part = np.minimum(np.maximum(flows, tried.tilted), 1.0) + _EVEN * tried.even
+        weights[state, tried.jump] = part / tried.times
 
         def slope(out: Singles, rows: np.ndarray) -> Singles:
-            back, places = np.zeros_like(out), (np.arange(len(rows)), jump[rows])
-            back[places] = np.clip(out[places] - wanted[rows], -1, 1)
-            return back
+            return weights[rows] * np.clip(out - wanted[rows], -_TOO_LOW, 1)
 
-        self._trainer.fit(x[state], slope, _STEPS, _RATES)
+        self._trainer.fit(x, slope, _STEPS, _RATES)

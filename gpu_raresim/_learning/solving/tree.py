@@ -7,8 +7,9 @@ import numpy as np
 
 from gpu_raresim._engine import Floats
 from gpu_raresim._engine.recorder import Table
+from gpu_raresim._learning.sampling.successors import select
 from gpu_raresim._pilots import Pilot
-from gpu_raresim._pilots.genealogy import Genealogy
+from gpu_raresim._pilots.genealogy import Genealogy, systematic
 from gpu_raresim._simulation.features import inputs
 
 _KNOTS, _MOST_DRIFT, _USUAL = 33, 10.0, 0.3
@@ -85,6 +86,21 @@ class Tree:
             whole = stakes.sum() + math.exp(generation.log_found - self.log_found)
             total += stakes @ np.square(np.minimum(gains, MOST_SURPRISE) - 1) / whole
         return total
+
+    def sampled(
+        self, logs: Floats, log_answer: float, count: int, rng: np.random.Generator
+    ) -> tuple[Table, Floats]:
+        """States from which chains set out, thinned where this fit gives them little stake.
+
+        With each comes the number of steps that it stands for, of the paths that pay.
+        """
+        states, n = self.starts.ravel(), self.starts.shape[1]
+        stakes = self.log_weights.ravel() + logs[states] - log_answer
+        odds = np.exp(np.minimum(stakes, 0) / 2) + 1e-30
+        picked = systematic(odds, count, rng)
+        strides = np.diff([each.step for each in self._generations], prepend=0)[picked // n]
+        each = np.exp(np.minimum(stakes[picked], 50.0)) / odds[picked] * (odds.sum() / count / n)
+        return select(self.chains, states[picked]), each * strides
 
     def usual(self, logs: Floats) -> Floats:
         """A low quantile of this fit along the paths that pay, by the share of the limit left.
