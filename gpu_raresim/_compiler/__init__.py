@@ -14,6 +14,7 @@ from gpu_raresim._compiler.arrays.array import (
 from gpu_raresim._compiler.checks import check
 from gpu_raresim._compiler.control.branches import distribute
 from gpu_raresim._compiler.control.calls import call
+from gpu_raresim._compiler.derivatives import Gradient
 from gpu_raresim._compiler.effort import python_calls
 from gpu_raresim._compiler.evaluation import CheckError, Evaluator
 from gpu_raresim._compiler.graph import Graph
@@ -38,6 +39,7 @@ __all__ = [
     "Array",
     "CheckError",
     "Evaluator",
+    "Gradient",
     "Graph",
     "Lanes",
     "Spelling",

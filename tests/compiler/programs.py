@@ -31,8 +31,9 @@ def bump(row, by):
 
 
 class Writer:
-    def __init__(self, seed, size):
+    def __init__(self, seed, size, unrolled):
         self.random, self.size, self.names = random.Random(seed), size, 0
+        self.unrolled = unrolled
 
     def pick(self, *forms, depth=0):
         """Fill in one of the forms: F is a float, I an integer, B a large one, C a condition."""
@@ -90,8 +91,8 @@ class Writer:
         if kind < 0.2:
             others = ["else:", *inner()] if self.random.random() < 0.5 else []
             return [self.pick("if $C:"), *inner(), *others]
-        if kind < 0.28:
-            count = self.pick("3", "$I % 4", "40" if depth == 0 else "2")
+        if kind < (0.34 if self.unrolled else 0.28):
+            count = 2 if self.unrolled else self.pick("3", "$I % 4", "40" if depth == 0 else "2")
             return [f"for {name} in range({count}):", f"    y = y / 2 + {name}", *inner(True)]
         if kind < 0.34:
             test = self.pick("$C", depth=1)
@@ -126,10 +127,12 @@ class Writer:
         ]
 
 
-def source(seed, size):
-    writer = Writer(seed, size)
+def source(seed, size, unrolled=False):
+    """If `unrolled`, each loop has a few turns, whatever the state."""
+    writer = Writer(seed, size, unrolled)
     lines = ["x, n, a, m = state", "y, k, v, r = 0.5, n // 7, a[1:], m[n % 3]"]
     lines += ["box, pair, w = {'p': 1.0}, [x, 2.0], np.zeros(3)"]
     lines += [line for _ in range(3) for line in writer.block(0, False)]
     lines += ["return x + y + box['p'] + pair[1] + w[0], (n + k) % 10**9, a, m"]
-    return HEADER + "\ndef step(state, u):\n" + "".join(f"    {line}\n" for line in lines)
+    header = HEADER.replace("range(k % 3)", "range(2)") if unrolled else HEADER
+    return header + "\ndef step(state, u):\n" + "".join(f"    {line}\n" for line in lines)
