@@ -28,7 +28,7 @@ _UNUSED = 1e-14
 _IRRELEVANT = 25.0
 """A state whose log importance is this far below the start's adds nothing to the estimate."""
 _TINY, _RESCALINGS = 1e-250, 8
-_MOST_PRODUCTS, _MOST_FACTORISED = 1e9, 20_000
+_MOST_PRODUCTS = 1e9
 _WITH_SPECTATORS = 4
 """The whole table gets so many times fewer states if a smaller one can take its place."""
 _WIDEST = 600
@@ -146,7 +146,9 @@ def _course(
                 return None
             cells = len(kept)
         count = min(_FINE_CELLS // cells, _FINE_KNOTS)
-        left, log_h = transient.solve(form, chain.within(kept), count)
+        if not (solved := transient.solve(form, chain.within(kept), count)):
+            return None
+        left, log_h = solved
         shortfall = max(log_rough - log_h[0, -1], shortfall)
         if shares[~used].sum() <= math.exp(_NEGLIGIBLE - shortfall):
             return own, left, log_h, shortfall
@@ -182,9 +184,9 @@ def _sum_of_powers(
             x = moves @ x + right
         if (x - before <= rtol * x).all():
             return x, True
-    if not flat and count > _MOST_FACTORISED:
-        return x, False
     _clock.check()
+    if not (flat or linear.affords(moves)):
+        return x, False
     return linear.solver(linear.diagonal(np.ones(count)) - moves, dominant=True)(right), True
 
 

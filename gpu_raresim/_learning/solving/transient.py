@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from gpu_raresim import _clock
 from gpu_raresim._engine import Floats
 from gpu_raresim._learning.solving import linear
 from gpu_raresim._learning.solving.axes import TIME_KNOTS
@@ -48,11 +49,17 @@ class Listed(NamedTuple):
         return outside + linear.diagonal(np.maximum(self.beyond - unlisted, 0))
 
 
-def solve(form: Form, chain: Listed, count: int) -> tuple[Floats, Floats]:
+def solve(form: Form, chain: Listed, count: int) -> tuple[Floats, Floats] | None:
     """About `count` knots of what is left, and the log importance by state and knot.
+
+    None if the chain is stiff, and too wide for implicit steps.
 
     No knot has nothing left. A logarithm interpolated from there would starve the last jumps.
     """
+    for span in (form.time_limit - form.opens, form.opens) if form.time_limit else ():
+        octaves = _stiff_octaves(chain.inner, span * chain.total.max())
+        if octaves and not linear.affords(chain.inner, octaves):
+            return None
     count = min(count, int(_MOST_PRODUCTS / (4 * _EXTRA_JUMPS * (chain.inner.nnz + _OVERHEAD))))
     log_unit = _LOG_UNIT - (0.0 if form.target else math.log(chain.pays.max()))
     log_unit = min(log_unit, 700.0)
@@ -119,24 +126,30 @@ def _course(
     change = linear.diagonal(rates) @ moves - linear.diagonal(rates)
     onward, cost = identity + change / fastest, moves.nnz + _OVERHEAD
     octaves = int(np.clip(math.ceil(math.log2(TIME_KNOTS * span * fastest)), *_OCTAVES))
-    most_jumps = min(_STIFF_JUMPS, _MOST_PRODUCTS / cost / 2)
-    stiff_octaves = max(math.log2(span * fastest / most_jumps), 1)
-    steps = min(_MOST_PRODUCTS / (_SOLVE_COST * cost * stiff_octaves), _MOST_IMPLICIT_STEPS)
+    stiff = _stiff_octaves(moves, span * fastest)
+    steps = min(_MOST_PRODUCTS / (_SOLVE_COST * cost * (stiff + 1)), _MOST_IMPLICIT_STEPS)
     for octave in range(octaves, -1, -1):
         end = span / 2**octave
         length = end if octave == octaves else end / 2
         knots = 1 if octave == octaves else round(count * max(0.75**octave / 5, 1 / TIME_KNOTS))
         gap = length / knots
-        if is_stiff := length * fastest > most_jumps:
+        if is_stiff := octave < stiff:
             parts = math.ceil(steps / knots)
             implicit = linear.solver(identity - change * (gap / parts), dominant=True)
         for knot in range(knots - 1, -1, -1):
+            _clock.check()
             if is_stiff:  # Euler's implicit scheme stays positive, so tiny values keep their digits
                 for _ in range(parts):
                     h = implicit(h + gain * (gap / parts))
             else:
                 h = _uniformised(onward, h, gain / fastest, gap * fastest)
             yield end - knot * gap, h
+
+
+def _stiff_octaves(moves: linear.Sparse, jumps: float) -> int:
+    """How many of them are too long to uniformise, if the whole span holds so many jumps."""
+    most = min(_STIFF_JUMPS, _MOST_PRODUCTS / (moves.nnz + _OVERHEAD) / 2)
+    return math.ceil(math.log2(max(jumps / 2 / most, 1)))
 
 
 def _uniformised(onward: linear.Sparse, h: Floats, gain: Floats, mean: float) -> Floats:
