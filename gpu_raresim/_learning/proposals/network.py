@@ -33,6 +33,9 @@ _LONGEST_SHIFT = 12.0
 _DOUBT, _MOST_DOUBT = 0.35, 3.0
 """A fit is worst, and as a rule too low, off the ways that it knows. So chains that lag behind the
 usual log h branch as if they had made up this share of the gap, but no more than the second."""
+_TRUE_SHARE, _LAST_TRUE_SHARE = 0.1, 0.3
+"""One over these bounds the ratio of a step against the shift. Up to the first, that costs next to
+no variance."""
 _MOST_TAILS = 0.65
 """The learned chances of a tail draw add up to less than this."""
 
@@ -101,10 +104,8 @@ class NetworkProposal(LearnedProposal):
         chances = [unit * x + share * mass for x, mass in pairs]
         group, _, lane, far = self._tails.drawn(lattice_point(s), chances)
         spare = philox.uniform_at(s.stream, s.step, philox.RULE + 1, s.rank)
-        shift = Shift.of(tilt)
-        scores = shift.drawn(
-            normal.scores(u), self._tails.tails, lane, far, spare < DEFENSIVE_SHARE
-        )
+        shift = Shift.of(tilt, _true_share(process, s.chain))
+        scores = shift.drawn(normal.scores(u), self._tails.tails, lane, far, spare < shift.true)
         scores = self._tails.shifted(scores, group, spare)
         along = vectors.inner(shift.way, scores)
         tails = self._tails.density(chances, scores, along)
@@ -142,6 +143,17 @@ def doubted(log: Any, usual: Any) -> Any:
     return log + np.clip(_DOUBT * (usual - log), 0.0, _MOST_DOUBT)
 
 
+def _true_share(process: Process, chain: Columns) -> Any:
+    """Of the steps that keep the true law.
+
+    Near a horizon h has cliffs, which no shift suits. And the heavy weight of a chain that arrives
+    against the shift is no longer shared out by branching.
+    """
+    if process.horizon is None:
+        return _TRUE_SHARE
+    return np.maximum(_LAST_TRUE_SHARE / np.maximum(process.left(chain), 1.0), _TRUE_SHARE)
+
+
 def tilts(process: Process) -> int:
     """How many numbers tilt a step."""
     return len(process.exits(process.starts()).rates) if process.has_jumps else process.uniforms
@@ -152,12 +164,14 @@ class Shift(NamedTuple):
 
     way: Sequence[Any]
     length: Any
+    true: Any  # the chance that a step is not shifted
 
     @classmethod
-    def of(cls, tilt: Sequence[Any]) -> Self:
+    def of(cls, tilt: Sequence[Any], true: Any = _TRUE_SHARE) -> Self:
         tilt = loops.each(lambda x: x + 1e-100, tilt)  # so that it has a direction
         length = np.sqrt(vectors.inner(tilt, tilt))
-        return cls(loops.each(lambda x: x * (1 / length), tilt), np.minimum(length, _LONGEST_SHIFT))
+        way = loops.each(lambda x: x * (1 / length), tilt)
+        return cls(way, np.minimum(length, _LONGEST_SHIFT), true)
 
     def drawn(
         self, noise: Sequence[Any], tails: TailDraws, lane: Any, far: Any, is_true: Any
@@ -174,4 +188,4 @@ class Shift(NamedTuple):
     def density(self, along: Any) -> Any:
         """Without a tail draw, over the true density, for scores so far along the way."""
         shifted = np.exp(np.minimum(self.length * (along - 0.5 * self.length), 600.0))
-        return DEFENSIVE_SHARE + (1 - DEFENSIVE_SHARE) * shifted
+        return self.true + (1 - self.true) * shifted
