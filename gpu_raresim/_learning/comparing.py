@@ -32,6 +32,8 @@ few fields may do so by chance, and needs the second."""
 _MOST_BOUNDS, _OUTERMOST = 6, 8
 _LUCKY = 16
 """One replication in so many may have met by luck what the job will not."""
+_UNDERRATED = 10.0
+"""An estimate that one replication carries is as a rule too low, often by this factor."""
 _LONE = 10.0
 """A path is a fluke if its mass stands out so many times farther than one in each replication."""
 
@@ -81,6 +83,7 @@ class Comparison(NamedTuple):
     stratum: Stratum  # the tails that are starved or suspect
     inside: np.ndarray  # which of the other sample's paths it holds
     proved: bool
+    is_unvisited: bool  # a material part of that mass lies far beyond all of the first sample
 
 
 class _Tail(NamedTuple):
@@ -89,6 +92,12 @@ class _Tail(NamedTuple):
     other: np.ndarray
     slack: float
     is_thin: bool = False
+    is_far: bool = False
+
+
+def is_measured(masses: Floats) -> np.ndarray:
+    """For each row of replications' estimates, whether none of them carries it."""
+    return np.asarray(2 * masses.max(axis=-1) < masses.sum(axis=-1))
 
 
 def compare(process: Process, own: Paths, other: Paths, material: float) -> Comparison:
@@ -98,7 +107,8 @@ def compare(process: Process, own: Paths, other: Paths, material: float) -> Comp
     # The mass of one path, as the effective sample size has it.
     grain = _BY_CHANCE * np.square(own.mass).sum() / own.mass.sum() / own.replications
     tails = list(_tails(process, stratum, own, other, grain))
-    slacks, proved = np.array([tail.slack for tail in tails]), False
+    slacks, is_far = np.array([tail.slack for tail in tails]), np.array([t.is_far for t in tails])
+    proved = is_unvisited = False
     many = set(process.fields) if len(process.fields) > _MANY else set()
     among_many = np.array([tail.bound.feature in many for tail in tails])
     free = np.ones(len(own.mass), bool), np.ones(len(other.mass), bool)
@@ -110,6 +120,9 @@ def compare(process: Process, own: Paths, other: Paths, material: float) -> Comp
         is_sure = lower_bounds(masses) > bars
         usual = np.where(among_many, np.quantile(masses, 1 - _OFTEN_AMONG_MANY, axis=1), often)
         is_suspect = is_sure | ((means > bars) & (usual > bars))
+        # What lies where the method never goes is missing for sure, however seldom it was met.
+        is_suspect |= is_far & (means * np.where(is_measured(masses), 1, _UNDERRATED) > bars)
+        is_unvisited |= bool((is_far & (means > bars)).any())
         if not is_suspect.any():
             break
         proved |= bool(is_sure.any())
@@ -123,7 +136,7 @@ def compare(process: Process, own: Paths, other: Paths, material: float) -> Comp
         tail = tails[next(wider, cuts[-1])]
         stratum = replace(stratum, bounds=(*stratum.bounds, tail.bound))
         free = free[0] & ~tail.own, free[1] & ~tail.other
-    return Comparison(stratum, ~free[1], proved)
+    return Comparison(stratum, ~free[1], proved, is_unvisited)
 
 
 def _tails(
@@ -148,6 +161,7 @@ def _tails(
             far = levels[-1] + float(ranked[-1] - ranked[len(ranked) // 2]) / 2
             for level, slack in (dict.fromkeys(levels, grain) | {far: 0.0}).items():
                 bound, is_thin = Bound(name, sign, level), levels[len(_TAILS) - 1] < level < far
-                yield _Tail(bound, sign * mine > level, sign * theirs > level, slack, is_thin)
+                beyond = sign * mine > level, sign * theirs > level
+                yield _Tail(bound, *beyond, slack, is_thin, is_far=not slack)
     everything = (np.ones(len(paths.mass), bool) for paths in (own, other))
     yield _Tail(ALL, next(everything), next(everything), usual)

@@ -60,6 +60,7 @@ _CONFIRM = (
 _LEAVE_IT = (
     "The true value lies above the interval. Leave method=None, which gives them their share."
 )
+_UNMEASURED = "Some paths carry a part of the answer, and no pilot met them often enough."
 OUT_OF_TIME = Doubt(
     "The time budget ran out before the pilots had found a method that they trust. Allow a larger "
     "time_budget."
@@ -147,7 +148,7 @@ class Learner(Pilot):
     def examine(self, method: Method, points: Points) -> None:
         """Note it if a method that the user named starves a way. It stays the method."""
         starved = self.starved(method, points, aims=False)
-        if starved and starved.ratio > _WORTH_A_WARNING:
+        if starved and (starved.ratio > _WORTH_A_WARNING or not starved.is_measured):
             self.notes.append(Doubt(f"{method._name} {starved.fault} {_LEAVE_IT}"))
 
     def starved(self, method: Method, points: Points, *, aims: bool = True) -> Starved | None:
@@ -347,8 +348,9 @@ class Learner(Pilot):
                 return True
             contest.hear(starved.evidence)
             self._waiting = leader if may_wait else self._waiting
+            doubt = None if starved.is_measured else _UNMEASURED
             mended = Candidate(
-                starved.method, None, starved.evidence.log_mean, points=leader.trial.points
+                starved.method, None, starved.evidence.log_mean, doubt, leader.trial.points
             )
             if not isinstance(leader.trial.points, Classical):
                 attempt(partial(contest.enter, mended, starved.n))

@@ -10,7 +10,7 @@ import numpy as np
 from gpu_raresim._dynamics import Process
 from gpu_raresim._engine import Floats
 from gpu_raresim._engine.recorder import Table
-from gpu_raresim._methods import Direct
+from gpu_raresim._methods import Direct, WeightedEnsemble
 from gpu_raresim._pilots.genealogy import Genealogy, Resampler, Shares
 from gpu_raresim._points import Sobol
 from gpu_raresim._simulation import Setup
@@ -37,6 +37,7 @@ _SETTLED = 0.01
 _SPENT = 1e-3
 """Weight times importance, summed over all chains, below which none of them matters."""
 _MOST_STRIDE = 256
+_TRIAL_REPLICATIONS, _FAR_MORE = 7, math.log(1.3)
 
 
 class Placed(NamedTuple):
@@ -69,7 +70,19 @@ def learned(pilot: "Pilot") -> Bins:
             if abs(placed.log_size - guess) > _BELOW_THE_ANSWER:
                 placed = placed_for(placed.log_size)
             break
-    return placed.bins
+    return _best_directions(pilot, placed.bins)
+
+
+def _best_directions(pilot: "Pilot", bins: Bins) -> Bins:
+    """All, unless some alone find far more. An ensemble that starves a way is as a rule too low."""
+
+    def log_found(own: Bins) -> float:
+        found = pilot.run(WeightedEnsemble(bins=own), 2 * _LEAST_CHAINS, _TRIAL_REPLICATIONS)
+        return float(np.median([r.log_value for r in found]))
+
+    rivals = [bins, *(replace(bins, rarity=bins.rarity.along(x)) for x in bins.rarity.apart())]
+    logs = np.nan_to_num([log_found(own) for own in rivals], nan=-math.inf)
+    return rivals[0 if logs[0] + _FAR_MORE >= logs.max() else logs.argmax()]
 
 
 def depth_for(log_size: float, *, is_mean: bool) -> float:
@@ -88,17 +101,18 @@ def place(
     depth: float,
     tails: TailDraws,
     most: int = _CHAINS,
+    aim: np.ndarray | None = None,
 ) -> Placed:
     """Bins for an answer of about this size, and for paths of about this length."""
     process = pilot.process()
     if process.horizon is not None and not process.form.stop:
         length = process.step_limit
-    # A target that counts at any moment may be reached in a few steps, however long the path.
-    is_anytime = process.form.target and not process.form.opens
+    # A target that counts at any moment may be reached in a few steps, however long the path. So
+    # may the paths that an `aim` is for, if the state remembers that moment.
+    is_anytime = aim is not None or (process.form.target and not process.form.opens)
     stride = max(math.ceil(length / (_MOST_ROWS if is_anytime else _ROWS)), 1)
-    run = Adapting(
-        pilot, log_size, depth, tails, lambda *_: stride, max(_LEAST_ROWS, length / stride)
-    )
+    rows = max(_LEAST_ROWS, length / stride)
+    run = Adapting(pilot, log_size, depth, tails, lambda *_: stride, rows, aim)
     genealogy = run.grown(most)
     bins = replace(run.bins, rarity=Rarity.joined(run.rows[1:] or run.rows), stride=stride)
     steps = stride * len(genealogy.generations)
@@ -128,6 +142,7 @@ class Adapting:
     Args:
         stride: Maps the chains and the steps so far to the steps until the next resampling.
         least_rows: Before so many, it does not end for having found nothing new.
+        aim: The directions that it follows. By default, all.
     """
 
     def __init__(
@@ -138,8 +153,9 @@ class Adapting:
         tails: TailDraws,
         stride: Callable[[Table, int], int],
         least_rows: float = _LEAST_ROWS,
+        aim: np.ndarray | None = None,
     ) -> None:
-        self._pilot, self._stride, self._least_rows = pilot, stride, least_rows
+        self._pilot, self._stride, self._least_rows, self._aim = pilot, stride, least_rows, aim
         self._process = Restricted(pilot.process(), inside=False)
         own = blank(self._process, log_size, depth, pilot.axes, pilot.forecasts)
         self.bins = replace(own, tails=tails)
@@ -160,7 +176,8 @@ class Adapting:
         if is_long and found < logs[2 * len(logs) // 3] + _SETTLED:
             return None
         depth, forecasts = self.bins.rarity.depth, self.bins.rarity.forecasts
-        self.rows.append(row := Rarity.of(process, chains, log_weights, depth, forecasts))
+        row = Rarity.of(process, chains, log_weights, depth, forecasts)
+        self.rows.append(row := row if self._aim is None else row.along(self._aim))
         importance = replace(self.bins, rarity=row).log_importance(process, chains, 0)
         self.was_cut |= bool(log_weights.min() < -row.depth)
         shares: Floats = np.exp(np.minimum(log_weights + importance, 0.0))

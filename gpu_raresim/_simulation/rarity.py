@@ -7,7 +7,7 @@ so the units of a score do not matter.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple, Self
 
@@ -126,6 +126,20 @@ class Rarity:
                 row[:] = _quantiles(along, weights[members], levels)
         size = np.sum(weights * payoff_size(process, chains)) if process.form.payoff else 0.0
         return cls(depth, usual, sides, knots[None], np.full(1, size), forecasts)
+
+    def apart(self) -> list[np.ndarray]:
+        """Sets of directions: the score with the margins, and the `excursion`.
+
+        A pilot misjudges the deep quantiles of the second by many orders of magnitude. In one
+        ensemble its chains may then fill a level, and push out all that climb the others.
+        """
+        count = self.knots.shape[2]
+        is_excursion = np.arange(count) == count - self.sides.shape[1]
+        return [own for own in (~is_excursion, is_excursion) if own.any()]
+
+    def along(self, followed: np.ndarray) -> Self:
+        """With only these directions, which then get all the chains."""
+        return replace(self, knots=np.where(followed[:, None], self.knots, np.inf))
 
     @classmethod
     def joined(cls, rows: Sequence[Self]) -> Self:

@@ -1,24 +1,28 @@
 """Mass that no guide sees is found, and gets its share. The true values are closed forms."""
 
+import functools
 import json
 import math
 import pickle
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import gpu_raresim as rs
 from bench.generated import FAMILIES
 from gpu_raresim import _clock
 from gpu_raresim._backends import open_backend
 from gpu_raresim._learning import Goal, learner, trials
+from gpu_raresim._learning.comparing import Paths, compare
 from gpu_raresim._learning.search import Search
+from gpu_raresim._learning.solving import linear
 from gpu_raresim._learning.solving.grid import Grid
 from gpu_raresim._learning.solving.tabulation import tabulate
 from gpu_raresim._pilots import Pilot
 from gpu_raresim._pilots.climbing import Climbing
 from gpu_raresim._simulation import balancing
+from gpu_raresim._simulation.strata import Restricted
 from tests.models import assert_near, gaussian_walk, gaussian_walk_truth
 
 CPU = {"backend": "cpu", "seed": 1}
@@ -263,11 +267,61 @@ def test_a_method_whose_search_fails_is_not_trusted(monkeypatch):
 
 
 @pytest.mark.slow
-def test_an_ensemble_that_misses_some_of_several_fines_is_flagged():
+@pytest.mark.parametrize("seed", [400, 602])
+def test_several_fines_are_found_or_flagged(seed):
     """Each of four queues pays a fine with a chance near 1e-11."""
-    case = FAMILIES["fined_shifts"](400)
-    result = rs.estimate(case.problem, n=512, replications=100, backend="cpu", seed=400)
+    case = FAMILIES["fined_shifts"](seed)
+    result = rs.estimate(case.problem, n=512, replications=100, backend="cpu", seed=seed)
     assert not result.reliable or abs(result.value - case.truth) < 4 * result.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, rs.WeightedEnsemble()])
+def test_the_tails_of_many_fields_do_not_crowd_out_a_margin(method):
+    """A crash of the index of 22 assets holds 81% of the mean. Any one asset may stray as far."""
+    case = FAMILIES["guaranteed_fund"](604)
+    result = rs.estimate(case.problem, method, n=8192, replications=32, **CPU)
+    assert_near(result, case.truth, precision=0.1)
+
+
+@pytest.mark.parametrize(("mass", "is_suspect"), [(0.5, True), (0.01, True), (1e-4, False)])
+def test_one_path_far_beyond_all_of_a_methods_is_suspect_if_it_is_heavy(mass, is_suspect):
+    process = Restricted(Pilot(slight_loss()[0], open_backend("numpy"), 1).process(), inside=False)
+    values, replication = np.random.default_rng(0).random((2, 1600)), np.arange(1600) // 100
+    masses = np.full((2, 1600), 0.01)
+    values[1, 0], masses[1, 0] = 50.0, mass
+    own, other = (
+        Paths({**dict.fromkeys(process.columns, 0 * x), "x0": x}, weights, replication, 16)
+        for x, weights in zip(values, masses, strict=True)
+    )
+    found = compare(process, own, other, material=1e-3)
+    assert found.inside[0] == is_suspect and found.is_unvisited == (mass > 0.016)
+
+
+def lattice(*shape):
+    lines = [sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n)) for n in shape]
+    return sparse.csr_array(functools.reduce(sparse.kronsum, lines))
+
+
+def test_a_system_is_factorised_only_if_it_is_narrow():
+    flat = lattice(200, 200)
+    resets = sparse.csr_array((np.ones(40000), (range(40000), [0] * 40000)), flat.shape)
+    assert linear.affords(flat) and linear.affords(flat + resets)
+    assert not linear.affords(lattice(*[5] * 6))
+    with _clock.limited(1.0):
+        assert not linear.affords(lattice(12, 12, 12, 12))
+
+
+@pytest.mark.slow
+def test_a_stiff_chain_in_many_dimensions_is_not_factorised(monkeypatch):
+    """Its eight groups of parts would take many minutes, and no time budget could stop that."""
+    sizes, factorise = [0], linear.splu
+    monkeypatch.setattr(
+        linear, "splu", lambda x, *a, **k: sizes.append(x.shape[0]) or factorise(x, *a, **k)
+    )
+    case = FAMILIES["repairable_plant"](602)
+    assert_near(rs.estimate(case.problem, rtol=0.05, **CPU), case.truth, precision=0.05)
+    assert max(sizes) < 10_000
 
 
 @pytest.mark.parametrize("rate", [1e-9, 1e-25])
