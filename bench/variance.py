@@ -1,4 +1,4 @@
-"""Measure the variance figures of docs/methods.md, each against its goal.
+"""Measure the variance figures of docs/papers.md, each against its goal.
 
     python -m bench.variance [--backend auto]
 

@@ -32,6 +32,7 @@ class WeightWindows(Branching):
         fixed: Keep the live and the arrived chains at n in all. Otherwise their number is free.
         levels: Intermediate scores, or their number. Chains then wait at each level, and are
             evened out, back to n, only there.
+        power: As for `Branching`.
     """
 
     window: Sequence[float] = _DEFAULT_WINDOW

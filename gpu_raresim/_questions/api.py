@@ -61,7 +61,8 @@ def estimate(
     Several numbers come as an `rs.Estimates`, and a list of levels as an `rs.Curve`.
 
     Args:
-        problem: An `rs.Hitting`, `rs.Expectation`, `rs.Tail`, `rs.Reward` or `rs.LongRun`.
+        problem: An `rs.Hitting`, `rs.Expectation`, `rs.Tail`, `rs.Reward`, `rs.LongRun` or
+            `rs.TransitionRate`.
         method: How to estimate it. None lets pilot runs learn an importance function and choose.
         n: Chains per replication; 2^14 by default.
         replications: Independent estimates, whose spread gives the interval; 20 by default.

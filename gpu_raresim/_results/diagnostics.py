@@ -45,7 +45,9 @@ def diagnose(
         automatic: Pilots chose the method, so its options are not the user's to change.
     """
     summary = Summary.of(replications)
-    findings = list(_limits(replications))
+    # A cap adds no bias, and any heavy weights that it leaves have warnings of their own. So it
+    # is news only to one who chose the method.
+    findings = [*(() if automatic else _capped(replications)), *_stalled(replications)]
     if not summary.scaled.any():
         findings.insert(0, _nothing_found(levels))
     else:
@@ -105,7 +107,7 @@ def of_an_ensemble(replications: Sequence[Replication], method: str, unproved: b
 def doubts(replications: Sequence[Replication], n: int, *, weighted: bool) -> list[str]:
     """What gives a reason to distrust the spread of replications that found something."""
     uneven = _uneven(replications, Summary.of(replications), n, weighted)
-    return [seen for seen, _ in (*_limits(replications), *uneven)]
+    return [seen for seen, _ in (*_capped(replications), *_stalled(replications), *uneven)]
 
 
 def is_skewed(replications: Sequence[Replication]) -> bool:
@@ -143,7 +145,7 @@ def _nothing_found(levels: Sequence[Level]) -> Finding:
     )
 
 
-def _limits(replications: Sequence[Replication]) -> Iterator[Finding]:
+def _capped(replications: Sequence[Replication]) -> Iterator[Finding]:
     if capped := sum(r.capped > 0 for r in replications):
         yield (
             f"The cap on the number of chains was hit in {capped} of {len(replications)} "
@@ -151,6 +153,9 @@ def _limits(replications: Sequence[Replication]) -> Iterator[Finding]:
             "bias.",
             "Use smaller splitting factors or a flatter importance function.",
         )
+
+
+def _stalled(replications: Sequence[Replication]) -> Iterator[Finding]:
     if any(r.stalled for r in replications):
         yield (
             "Most chains never arrived while their number was held fixed: the importance function "

@@ -16,7 +16,7 @@ Sparse = Any
 _MOST_DENSE, _FILLS = 6000, 0.02
 """A system with this share of its entries fills in under elimination, so LAPACK is quicker."""
 _CUBES_A_SECOND, _ENTRIES_A_SECOND, _DENSE_CUBES_A_SECOND = 1e8, 2e7, 5e10
-"""As measured on lattices: of the width cubed, the width times the rows, and the rows cubed."""
+"""Measured on lattices: of the width cubed, the width times the rows, and the rows cubed."""
 _MOST_SECONDS, _SHARE_OF_THE_TIME = 30.0, 0.3
 _HUB = 10
 """A row with so many times the usual entries is eliminated last, and so hardly adds to the width."""
