@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_raresim._compiler import loops
+from gpu_raresim._compiler import loops, quorums
 from gpu_raresim._compiler.nodes import CONSTANT, ENTRY, FILLED, FOLD, LOOP, RESULT
 from gpu_raresim._compiler.operations import AT_LEAST, AT_MOST, COMPARISONS, NUMPY
 from gpu_raresim._compiler.recording import Recording
@@ -24,10 +24,11 @@ class Side(NamedTuple):
     sign: int = 1
 
 
-def of(results: Sequence[Tracer]) -> list[Any]:
+def of(results: Sequence[Tracer], start: Sequence[np.ndarray]) -> list[Any]:
     """Finite floats, each of which changes its sign where one outcome flips. The last come first.
 
     The recording must be one that unrolls no vector. What is within a loop has no margin.
+    `start` has its inputs for a chain that has taken no step.
     """
     if not results:
         return []
@@ -36,6 +37,11 @@ def of(results: Sequence[Tracer]) -> list[Any]:
     margins: list[Any] = []
     for k, (number, a, b) in enumerate(found):
         if number in spread or len(margins) == MOST:
+            continue
+        is_comparison = recording.nodes[number].operation in COMPARISONS
+        if is_comparison and (quorum := quorums.of(recording, number, start)):
+            margins.append(quorum.margin)
+            spread.update(quorum.parts)
             continue
         opened: set[int] = set()
         ways = [(x, y) for x in _sides(recording, a, opened) for y in _sides(recording, b, opened)]

@@ -96,14 +96,14 @@ class Margins(Reading):
         fields = fields_of(given)
         values = super().__call__(numbers, given if fields is None else [*fields.values()]).values
         wholes = (x.vector.value if isinstance(x, Array) else x for x in values)
-        return Answer(tuple(self._of([x for x in wholes if isinstance(x, Tracer)])))
+        return Answer(tuple(self._of([x for x in wholes if isinstance(x, Tracer)], numbers.layout)))
 
-    def _of(self, results: list[Tracer]) -> list[Any]:
-        return margins.of(results)
+    def _of(self, results: list[Tracer], layout: Layout) -> list[Any]:
+        return margins.of(results, layout.starts())
 
 
 class Faces(Margins):
-    def _of(self, results: list[Tracer]) -> list[Any]:
+    def _of(self, results: list[Tracer], layout: Layout) -> list[Any]:
         return [Array.of(x, (n,)) if (n := faces.size_of(x)) else x for x in faces.of(results)]
 
 

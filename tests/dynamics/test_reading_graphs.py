@@ -58,6 +58,35 @@ def test_margins_are_the_same_in_numpy_and_compiled(function, expected, tmp_path
         assert not failed.any()
 
 
+LIMITS = np.array([0.1, 0.2, 0.5, 1.0, 1.5, 2.0, 0.3, 0.7, 3.0, 0.4, 0.9, 1.2])
+
+
+@pytest.mark.parametrize(
+    ("function", "parts", "needed"),
+    [
+        (lambda x: (x >= LIMITS).sum() >= 4, 12, 4),
+        (lambda x: np.count_nonzero(x < LIMITS) < 10, 12, 3),
+        (lambda x: np.mean(x > LIMITS) > 0.3, 12, 4),
+        (lambda x: 12 - (x < LIMITS).sum() > 4, 12, 5),
+        (lambda x: sum(x[i] > LIMITS[i] for i in range(5)) > 1, 5, 2),
+    ],
+)
+def test_the_margin_of_a_count_adds_the_ways_of_its_nearest_parts(
+    function, parts, needed, tmp_path
+):
+    process = build_process(rs.Hitting(rs.Chain(np.zeros(12), lambda x, u: x), function, horizon=1))
+
+    def margins(columns):
+        return process.state(dict(zip(process.fields, columns, strict=True))).margins(function)
+
+    (found,), holds = margins(list(X)), np.array([function(x) for x in X.T])
+    ways = np.sort(np.clip(X / LIMITS[:, None] - 1, -4, 0)[:parts], axis=0)[-needed:].sum(axis=0)
+    assert ((found > 0) == holds).all() and 0 < holds.sum() < len(holds)
+    np.testing.assert_allclose(found[~holds], ways[~holds], atol=0.02)
+    kernel = build({0: trace(margins, [float] * 12)}, tmp_path, flags=("-O0",))[0]
+    np.testing.assert_allclose(kernel(*X)[0], found)
+
+
 def test_the_cost_grows_with_the_work():
     def cost(turns, opaque=False):
         def step(x, u):
