@@ -1,7 +1,6 @@
 """One step from given states with given draws, as a rule on the engine."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,20 +8,14 @@ import numpy as np
 from gpu_raresim._compiler import cast
 from gpu_raresim._dynamics import Columns
 from gpu_raresim._dynamics.choice import Given, Numbered
-from gpu_raresim._engine import Ensemble, Floats, Move, Program, Shape, Step
+from gpu_raresim._engine import Floats, Move, Step
 from gpu_raresim._engine.recorder import Table
 from gpu_raresim._model.state import BOOL, FLOAT, INT
 from gpu_raresim._numerics import normal
-from gpu_raresim._pilots.driving import Driven
-from gpu_raresim._points import NO_POINTS
+from gpu_raresim._pilots.applying import Applying
 
 if TYPE_CHECKING:
     from gpu_raresim._pilots.pilot import Pilot
-
-_NUMBERS_AT_ONCE, _CHAINS_AT_ONCE = 2**21, 2**14
-_WORTH_A_KERNEL = 4e8
-"""Instructions. Until it has been asked for so many, the rule runs on NumPy, with no kernel."""
-_EACH_UNIFORM = 150
 
 
 class Stepped(NamedTuple):
@@ -42,46 +35,16 @@ class Stepping:
     """The draws are the step's normal scores; or, `by_jumps`, a jump's number and its wait."""
 
     def __init__(self, pilot: "Pilot", *, by_jumps: bool = False) -> None:
-        self._pilot, self._process, self._by_jumps = pilot, pilot.process(), by_jumps
+        self._process, self._by_jumps = pilot.process(), by_jumps
         dtypes = [INT, FLOAT] if by_jumps else [FLOAT] * self._process.uniforms
         self._draws = {f"z{j}": dtype for j, dtype in enumerate(dtypes)}
-        self._columns = self._process.columns | _OUTCOMES | self._draws
-        self._work = 0.0
+        self._apply = Applying(pilot, self._rule, self._process.columns | _OUTCOMES | self._draws)
 
     def __call__(self, chains: Columns, draws: Sequence[Any]) -> Stepped:
         """There is a row of `draws` for each uniform, and a column for each chain."""
-        process, count = self._process, len(chains["x0"])
-        self._work += count * (process.cost + _EACH_UNIFORM * len(draws))
-        given = {**chains, **dict(zip(self._draws, draws, strict=True))}
-        most = min(max(_NUMBERS_AT_ONCE // len(self._columns), 256), _CHAINS_AT_ONCE)
-        parts = [
-            {name: x[first : first + most] for name, x in given.items()}
-            for first in range(0, count, most)
-        ]
-
-        def work(ensemble: Ensemble) -> list[Table]:
-            return [self._advanced(ensemble, part) for part in parts]
-
-        shape = Shape(len(self._columns), max(min(count, most), 1), branches=False)
-        run = Driven(shape, [self._program], work)
-        self._pilot.simulate(run, on_host=self._work < _WORTH_A_KERNEL)
-        found = {
-            name: np.concatenate([np.zeros(0, dtype), *(part[name] for part in run.found)])
-            for name, dtype in (process.columns | _OUTCOMES).items()
-        }
-        outcomes = [found.pop(name) for name in _OUTCOMES]
-        return Stepped(found, *outcomes)
-
-    def _advanced(self, ensemble: Ensemble, given: Table) -> Table:
-        count = len(given["x0"])
-        blank = dict.fromkeys(_OUTCOMES, np.zeros(count))
-        ensemble.load(self._columns, given | blank, np.array([count]))
-        ensemble.advance(self._program, 0, {}, 0, 1)
-        return ensemble.read(parked=False)[0]
-
-    @cached_property
-    def _program(self) -> Program:
-        return Program(self._rule, self._columns, NO_POINTS)
+        found = self._apply({**chains, **dict(zip(self._draws, draws, strict=True))})
+        after = {name: found[name] for name in self._process.columns}
+        return Stepped(after, *(found[name] for name in _OUTCOMES))
 
     def _rule(self, s: Step) -> Move:
         process, draws = self._process, [s.chain[name] for name in self._draws]

@@ -80,6 +80,11 @@ class Committor:
     def __call__(self, rows: Floats) -> Floats:
         return self._on(self._trainer.standardised(rows))
 
+    def gradients(self, rows: Floats) -> Floats:
+        """Of log h, by each input."""
+        x = self._trainer.standardised(rows)
+        return self._trainer.gradients(x) * (self._on(x) < self.ceiling)[:, None]
+
     def _on(self, x: Singles) -> Floats:
         return np.minimum(self._trainer(x)[:, 0], self.ceiling)
 

@@ -98,6 +98,14 @@ class Trainer:
         gate, linear = out[:, -1:], x[:, -len(self._layers[3]) :] @ self._layers[3]
         return (out[:, :-1] + gate * linear) * self._unit, signals, [*slopes, gate, linear]
 
+    def gradients(self, x: Singles) -> Floats:
+        """Of the sum of the outputs, by the inputs before they were standardised."""
+        (first, second, last, direct), (*ramps, gate, linear) = self._layers, self._forward(x)[2]
+        back = last[:-1, :-1].sum(axis=1) + linear.sum(axis=1, keepdims=True) * last[:-1, -1]
+        back = ((back * ramps[1]) @ second[:-1].T * ramps[0]) @ first[:-1].T
+        back[:, -len(direct) :] += gate * direct.sum(axis=1)
+        return back * (abs(x) < FARTHEST_INPUT) * (self._unit / self._scale)
+
     def fit(self, x: Singles, slope: Slope, steps: int, rates: tuple[float, float]) -> None:
         """The learning rate goes evenly from the first to the last of the `rates`."""
         batches = self._rng.integers(len(x), size=(steps, BATCH))

@@ -19,7 +19,7 @@ _CUBES_A_SECOND, _ENTRIES_A_SECOND, _DENSE_CUBES_A_SECOND = 1e8, 2e7, 5e10
 """Measured on lattices: of the width cubed, the width times the rows, and the rows cubed."""
 _MOST_SECONDS, _SHARE_OF_THE_TIME = 30.0, 0.3
 _HUB = 10
-"""A row with so many times the usual entries is eliminated last, and so hardly adds to the width."""
+"""A row with so many times the usual entries is eliminated last, and hardly adds to the width."""
 
 
 def matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:

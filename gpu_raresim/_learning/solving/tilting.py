@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_raresim._dynamics import Transition
 from gpu_raresim._dynamics.jumps import quotient
 from gpu_raresim._engine import Floats
 from gpu_raresim._engine.recorder import Table
+from gpu_raresim._errors import TraceError
 from gpu_raresim._learning.network import Network
 from gpu_raresim._learning.proposals.network import LOG_FACTORS, tilts
 from gpu_raresim._learning.sampling.successors import select
@@ -17,8 +20,11 @@ from gpu_raresim._learning.solving.committor import Committor
 from gpu_raresim._learning.solving.descent import Trainer
 from gpu_raresim._learning.solving.soap import Singles
 from gpu_raresim._learning.solving.tree import rows_of
+from gpu_raresim._numerics import vectors
 from gpu_raresim._pilots import Pilot
+from gpu_raresim._pilots.slopes import Slopes
 from gpu_raresim._pilots.stepping import Stepping
+from gpu_raresim._simulation.features import inputs
 from gpu_raresim._simulation.tilted_jumps import Waits
 
 _STEPS, _RATES = 150, (1e-2, 2e-4)
@@ -26,6 +32,8 @@ _JUMPS, _ANY_WAIT = 8, 0.4
 """About so many are tried from a state, and this share of them at any moment of the time left."""
 _EVEN = 0.1
 """This part of a state's weight goes to all its jumps alike."""
+_STEEP = 1e3
+"""Only the direction of a steeper slope counts."""
 _TOO_LOW = 3.0
 """A factor that is too low starves a way, so it may pull so many times as hard as one too high."""
 
@@ -73,22 +81,48 @@ class Tilting:
     def _shifts(self, chains: Table, x: Singles) -> None:
         """Of two opposite draws around the shift, the better has the higher odds.
 
-        If log h is linear in the scores, its gradient is the shift that forecasts those odds.
+        If log h is linear in the scores, its gradient is the shift that forecasts those odds. One
+        pair tells little of many scores, so what the derivative foresees is taken out of it, and
+        put back as a mean over all pairs. The fit still sees a jump of h, which no derivative does.
         """
         shifts = self._trainer(x)
         noise = self._rng.standard_normal(shifts.shape)
         up, down = (self.after(chains, list((shifts + e).T)) for e in (noise, -noise))
-        halves = (up - down) / 2
-        told = np.flatnonzero(~np.isnan(halves))
-        base = np.einsum("ij,ij->i", shifts, noise)[told].astype(np.float32)
-        odds, noise = np.tanh(halves[told] - base), noise[told].astype(np.float32)
+        odds = np.tanh((up - down) / 2 - np.einsum("ij,ij->i", shifts, noise))
+        if not len(told := np.flatnonzero(~np.isnan(odds))):
+            return
+        gaps = np.nan_to_num(self._gradients(chains, shifts) - shifts)[told].clip(-_STEEP, _STEEP)
+        odds, noise, shifts = odds[told], noise[told], shifts[told]
+        foreseen = np.tanh(np.einsum("ij,ij->i", gaps, noise))
+        trust = np.clip(odds @ foreseen / (foreseen @ foreseen + 1e-9), 0, 1)
+        wanted = trust * _mean_odds(gaps) + (odds - trust * foreseen)[:, None] * noise
 
         def slope(out: Singles, rows: np.ndarray) -> Floats:
-            forecast = np.tanh(np.einsum("ij,ij->i", out, noise[rows]) - base[rows])
-            return (forecast - odds[rows])[:, None] * noise[rows]
+            return _mean_odds(out - shifts[rows]) - wanted[rows]
 
-        if len(told):
-            self._trainer.fit(x[told], slope, _STEPS, _RATES)
+        self._trainer.fit(x[told], slope, _STEPS, _RATES)
+
+    def _gradients(self, chains: Table, scores: Floats) -> Floats:
+        """Of log h after a step, by its scores. NaN where the step has no derivative."""
+        if not self._slopes:
+            return np.full(scores.shape, np.nan)
+        rows = rows_of(self._pilot, self._step(chains, list(scores.T)).chains)
+        return self._slopes(chains, scores, self._value.gradients(rows))
+
+    @cached_property
+    def _slopes(self) -> Slopes | None:
+        process, forecasts = self._process, self._pilot.forecasts
+
+        def linearised(moved: Transition, weights: Sequence[Any]) -> Any:
+            log = vectors.inner(weights, inputs(process, moved.chain, forecasts))
+            paid = abs(process.paid(moved.chain, moved.hit))
+            log = np.where(moved.hit, np.log(paid), np.where(moved.lost, np.nan, log))
+            return log if moved.ratio is None else log + np.log(moved.ratio)
+
+        try:
+            return Slopes(self._pilot, linearised, self._value.sample.shape[1])
+        except TraceError:
+            return None
 
     def ahead(self, chains: Table, rows: Floats) -> Floats:
         """The mean of h after the next jump, as a factor on the fit before it."""
@@ -135,3 +169,8 @@ class Tilting:
             return weights[rows] * np.clip(out - wanted[rows], -_TOO_LOW, 1)
 
         self._trainer.fit(x, slope, _STEPS, _RATES)
+
+
+def _mean_odds(gaps: Floats) -> Floats:
+    """For each row, about the mean of tanh(gap . noise) times the normal noise."""
+    return gaps / np.sqrt(1 + math.pi / 2 * np.einsum("ij,ij->i", gaps, gaps))[:, None]
