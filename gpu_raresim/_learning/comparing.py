@@ -24,6 +24,9 @@ from gpu_raresim._simulation.strata import ALL, Bound, Stratum
 _TAILS, _THIN_TAILS = (0.1, 0.01), (0.001, 0.0)
 """The shares of the method's paths that lie beyond the bounds that are tried. A thin tail is never
 cut off: the method would lose a path to it so seldom that its error bar could miss the loss."""
+_FAR = (0.5, 1.0), (3.0, 0.0)
+"""Bounds beyond all of the method's paths, in gaps from their median to their last; and the mass,
+in paths, that an ordinary tail may still hold there."""
 _EXCESS, _BY_CHANCE = 2.0, 4.0
 """A tail is starved if it holds so many times what the method found, and so many paths more."""
 _OFTEN, _OFTEN_AMONG_MANY, _MANY = 0.2, 0.35, 4
@@ -82,6 +85,7 @@ class Paths(NamedTuple):
 class Comparison(NamedTuple):
     stratum: Stratum  # the tails that are starved or suspect
     inside: np.ndarray  # which of the other sample's paths it holds
+    missing: Floats  # by replication of the other sample: what it has there beyond the first's
     proved: bool
     is_unvisited: bool  # a material part of that mass lies far beyond all of the first sample
 
@@ -108,7 +112,7 @@ def compare(process: Process, own: Paths, other: Paths, material: float) -> Comp
     grain = _BY_CHANCE * np.square(own.mass).sum() / own.mass.sum() / own.replications
     tails = list(_tails(process, stratum, own, other, grain))
     slacks, is_far = np.array([tail.slack for tail in tails]), np.array([t.is_far for t in tails])
-    proved = is_unvisited = False
+    missing, proved, is_unvisited = np.zeros(other.replications), False, False
     many = set(process.fields) if len(process.fields) > _MANY else set()
     among_many = np.array([tail.bound.feature in many for tail in tails])
     free = np.ones(len(own.mass), bool), np.ones(len(other.mass), bool)
@@ -129,6 +133,7 @@ def compare(process: Process, own: Paths, other: Paths, material: float) -> Comp
         # One heavy path lies in many tails by chance, so it must not choose among them.
         means = np.minimum(masses, often[:, None]).mean(axis=1)
         best = int(np.where(is_suspect, means - _EXCESS * seen, -math.inf).argmax())
+        missing += masses[best] - seen[best]
         # The near part of a starved tail is thinly sampled too, so the bound moves in.
         kind, most = tails[best].bound[:2], max((means[best] - seen[best]) / 2, seen[best])
         cuts = [k for k in range(best + 1) if tails[k].bound[:2] == kind and not tails[k].is_thin]
@@ -136,7 +141,7 @@ def compare(process: Process, own: Paths, other: Paths, material: float) -> Comp
         tail = tails[next(wider, cuts[-1])]
         stratum = replace(stratum, bounds=(*stratum.bounds, tail.bound))
         free = free[0] & ~tail.own, free[1] & ~tail.other
-    return Comparison(stratum, ~free[1], proved, is_unvisited)
+    return Comparison(stratum, ~free[1], missing, proved, is_unvisited)
 
 
 def _tails(
@@ -157,11 +162,11 @@ def _tails(
             places = [int((1 - tail) * (len(ranked) - 1)) for tail in _TAILS + _THIN_TAILS]
             # A bound lies off the values themselves, which backends may round differently.
             levels = (ranked[places] + 1e-9 * abs(ranked[places])).tolist()
-            # No path passes by chance a bound that lies far beyond them all.
-            far = levels[-1] + float(ranked[-1] - ranked[len(ranked) // 2]) / 2
-            for level, slack in (dict.fromkeys(levels, grain) | {far: 0.0}).items():
-                bound, is_thin = Bound(name, sign, level), levels[len(_TAILS) - 1] < level < far
+            reach = float(ranked[-1] - ranked[len(ranked) // 2])
+            far = {levels[-1] + gap * reach: paths * grain / _BY_CHANCE for gap, paths in _FAR}
+            for level, slack in (dict.fromkeys(levels, grain) | far).items():
                 beyond = sign * mine > level, sign * theirs > level
-                yield _Tail(bound, *beyond, slack, is_thin, is_far=not slack)
+                is_thin = level > levels[len(_TAILS) - 1] and level not in far
+                yield _Tail(Bound(name, sign, level), *beyond, slack, is_thin, level in far)
     everything = (np.ones(len(paths.mass), bool) for paths in (own, other))
     yield _Tail(ALL, next(everything), next(everything), usual)

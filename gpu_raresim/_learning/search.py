@@ -98,9 +98,13 @@ class _Suspicion(NamedTuple):
         return self.other.masses(self.found.inside)
 
     @property
+    def missing(self) -> float:
+        return float(self.found.missing.mean())
+
+    @property
     def holds(self) -> bool:
         """Whether it may not be dropped for want of a proof."""
-        steady = np.minimum(self.masses, np.quantile(self.masses, 0.8)).mean()
+        steady = np.minimum(self.found.missing, np.quantile(self.found.missing, 0.8)).mean()
         return self.found.proved or self.found.is_unvisited or bool(steady > _SLIGHT)
 
     @property
@@ -151,7 +155,7 @@ class Search:
         recorded = self._pilot.simulate(recorder, REPLICATIONS)
         material = _MATERIAL * self._goal.error(error / gain**0.5, chains)
         while worst := self._worst(Paths.of(recorded, log_size), log_size, material):
-            if worst.masses.mean() < _SLIGHT and len(recorded) == REPLICATIONS:
+            if worst.missing < _SLIGHT and len(recorded) == REPLICATIONS:
                 recorded += self._pilot.simulate(recorder, _SECOND_LOOK * REPLICATIONS)
             elif self._aimed < (aims if worst.found.proved else _AIMED_RUNS + worst.is_penalty):
                 self._aim(worst, log_size)
@@ -185,7 +189,11 @@ class Search:
             for run, other in runs:
                 if (inside := stratum.holds(self._process, other.chains)).any():
                     yield _Suspicion(
-                        run, own, other, Comparison(stratum, inside, False, True), True
+                        run,
+                        own,
+                        other,
+                        Comparison(stratum, inside, other.masses(inside), False, True),
+                        True,
                     )
 
     def _aim(self, suspicion: _Suspicion, log_size: float) -> None:
@@ -222,7 +230,7 @@ class Search:
     def _mended(self, trial: Trial, worst: _Suspicion, log_size: float, spread: float) -> Starved:
         """`spread` is the relative deviation of one of the method's chains."""
         (run, own, other, found, _), masses, stratum = worst, worst.masses, worst.found.stratum
-        _log.debug("gpu-raresim: %s starves %s: %.3g.", trial.method._name, stratum, masses.mean())
+        _log.debug("gpu-raresim: %s starves %s: %.3g.", trial.method._name, stratum, worst.missing)
         share = np.clip(masses.std() * run.n**0.5 / (spread + 1e-300), *_SHARES)
         ensemble = WeightedEnsemble(bins=run.bins)
         method = Supplemented(trial.method, stratum, ensemble, 2.0 ** round(math.log2(share)))
@@ -233,7 +241,7 @@ class Search:
         return Starved(
             method,
             2 ** int(math.log2(run.n / 2 / _SHARES[1])),
-            float(masses.mean()),
+            worst.missing,
             evidence,
             other._replace(mass=other.mass * found.inside),
             bool(is_measured(masses)) and not worst.is_penalty,

@@ -4,6 +4,7 @@ import functools
 import json
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -349,7 +350,9 @@ def test_a_clock_is_made_to_strike_however_slow_it_is():
 @pytest.mark.parametrize("seed", range(6))
 def test_a_climb_ends_at_its_depth_after_a_group_has_died_out(seed):
     """One bearing can wear without bound, while the target needs several."""
-    pilot = Pilot(FAMILIES["worn_bearings"](401).problem, open_backend("cpu"), seed)
+    problem = FAMILIES["worn_bearings"](401).problem
+    both = replace(problem, target=lambda x: problem.target(x) & (x[0][0] > 1))
+    pilot = Pilot(both, open_backend("cpu"), seed)
     with pilot.meter.allowing(1e8):
         climbs = [*Climbing(pilot, thrift=0.1).by_margins(-27.0)]
     assert max(len(climb.levels) for climb in climbs) < 40
