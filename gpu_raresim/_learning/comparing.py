@@ -155,18 +155,32 @@ def _tails(
             for each, paths in zip(features, (own, other), strict=True)
         )
         for sign in (1, -1):
-            ranked = np.sort(sign * mine)
+            order = np.argsort(sign * mine)
+            ranked, running = (sign * mine)[order], np.cumsum(own.mass[order])
             # Paths in a tail may weigh far more than most, as those of a large payoff do.
             outer = own.mass[sign * mine >= ranked[-_OUTERMOST:][0]]
             grain = max(usual, _BY_CHANCE * outer.mean() / own.replications)
-            places = [int((1 - tail) * (len(ranked) - 1)) for tail in _TAILS + _THIN_TAILS]
+            places = _places(running)
             # A bound lies off the values themselves, which backends may round differently.
             levels = (ranked[places] + 1e-9 * abs(ranked[places])).tolist()
             reach = float(ranked[-1] - ranked[len(ranked) // 2])
             far = {levels[-1] + gap * reach: paths * grain / _BY_CHANCE for gap, paths in _FAR}
             for level, slack in (dict.fromkeys(levels, grain) | far).items():
                 beyond = sign * mine > level, sign * theirs > level
-                is_thin = level > levels[len(_TAILS) - 1] and level not in far
+                is_thin = level > levels[-1 - len(_THIN_TAILS)] and level not in far
                 yield _Tail(Bound(name, sign, level), *beyond, slack, is_thin, level in far)
     everything = (np.ones(len(paths.mass), bool) for paths in (own, other))
     yield _Tail(ALL, next(everything), next(everything), usual)
+
+
+def _places(running: Floats) -> list[int]:
+    """Where the tails begin among ranked paths, whose masses have these running sums.
+
+    Many light paths may fill a tail, and hide a starved way that lies nearer. So each share is also
+    taken of the mass, where that makes a far wider tail.
+    """
+    count = len(running)
+    by_count = [int((1 - tail) * (count - 1)) for tail in _TAILS + _THIN_TAILS]
+    by_mass = np.searchsorted(running, (1 - np.array(_TAILS)) * running[-1]).tolist()
+    pairs = zip(by_mass, by_count, strict=False)
+    return sorted(by_count + [own for own, other in pairs if count - own > 2 * (count - other)])

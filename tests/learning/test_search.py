@@ -299,6 +299,18 @@ def test_one_path_far_beyond_all_of_a_methods_is_suspect_if_it_is_heavy(mass, is
     assert found.inside[0] == is_suspect and found.is_unvisited == (mass > 0.016)
 
 
+@pytest.mark.parametrize("seed", [71, 75, 80])
+def test_many_light_paths_do_not_hide_a_starved_way(seed):
+    """A tenth of the answer leaps after a step up. Far more chains climb all the way, for 0.1%."""
+
+    def step(x, u):
+        return np.where(rs.dist.bernoulli(u[0], 1e-17), 20, np.where(u[1] < 0.1, x + 1, -1))
+
+    problem = rs.Hitting(rs.Chain(0, step, 2), lambda x: x >= 20, lambda x: x < 0, lambda x: x)
+    result = rs.estimate(problem, rtol=0.01, backend="cpu", seed=seed)
+    assert_near(result, 1e-20 + 1e-17 / 0.9, precision=0.01)
+
+
 def lattice(*shape):
     lines = [sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n)) for n in shape]
     return sparse.csr_array(functools.reduce(sparse.kronsum, lines))

@@ -316,7 +316,7 @@ class Planner:
         parts, error = self._parts, weight * _error(trial)
         if parts.tolerance:
             work = sum(r.steps for r in trial) * (len(self._survey.process.fields) + 4)
-            return bool(work * (2.5 * error / parts.tolerance) ** 2 > _SHORT_JOB)
+            return bool(work and work * (2.5 * error / parts.tolerance) ** 2 > _SHORT_JOB)
         return error * (min(parts.n, 1024) / parts.n) ** 0.5 > _FINE
 
     def _joined(
