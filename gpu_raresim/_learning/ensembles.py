@@ -58,7 +58,7 @@ class Ensembles:
         return int(np.clip(work, _SIZES[0] * thrift(self.process) ** 0.5, _SIZES[1]))
 
     def first(self, log_size: float, length: float) -> list[Run]:
-        """With tail draws that reach as far as the answer needs. None if the model fails in all."""
+        """With tail draws that reach as far as the answer needs. Empty if the model fails."""
         self._length = float(np.clip(length, 1, self.process.step_limit))
 
         def reaching(reach: float) -> list[Run]:

@@ -188,13 +188,9 @@ class Search:
             stratum = replace(Stratum.empty(self._process), bounds=bounds)
             for run, other in runs:
                 if (inside := stratum.holds(self._process, other.chains)).any():
-                    yield _Suspicion(
-                        run,
-                        own,
-                        other,
-                        Comparison(stratum, inside, other.masses(inside), False, True),
-                        True,
-                    )
+                    masses = other.masses(inside)
+                    found = Comparison(stratum, inside, masses, proved=False, is_unvisited=True)
+                    yield _Suspicion(run, own, other, found, is_penalty=True)
 
     def _aim(self, suspicion: _Suspicion, log_size: float) -> None:
         """The new run takes the place of the old, unless it loses paths that are surely there."""
