@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from itertools import islice, product
 
-from gpu_raresim._compiler import margins
-from gpu_raresim._compiler.nodes import ENTRY, FILLED, FOLD
+from gpu_raresim._compiler import margins, memories
 from gpu_raresim._compiler.operations import COMPARISONS, NUMPY, SELECT
 from gpu_raresim._compiler.recording import Recording
 from gpu_raresim._compiler.tracer import Tracer
@@ -43,7 +42,7 @@ def size_of(value: Tracer) -> int:
 
 def _pieces(recording: Recording, number: int, opened: Opened) -> list[Tracer]:
     """Empty for a node that is in one piece."""
-    nodes, node = recording.nodes, recording.nodes[number]
+    node = recording.nodes[number]
     if node.region:
         return []
     if node.operation in margins.EXTREMES or node.operation is SELECT:
@@ -52,10 +51,8 @@ def _pieces(recording: Recording, number: int, opened: Opened) -> list[Tracer]:
         return [y for x in _values(recording, node.arguments[0], opened) for y in (x, x * -1.0)]
     if node.operation in _ARITHMETIC and opened.keys() & set(node.arguments):
         return [node.operation.numpy(*x) for x in _meetings(recording, node.arguments, opened)]
-    if node.operation is ENTRY and (memory := nodes[node.arguments[0]]).operation is FILLED:
-        write = nodes[memory.arguments[-1]]
-        if write.operation is FOLD and write.literals[0] in margins.EXTREMES:
-            return _values(recording, write.arguments[2], opened)
+    if (write := memories.fold_of(recording, node)) and write.literals[0] in margins.EXTREMES:
+        return _values(recording, write.arguments[2], opened)
     return []
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_raresim._compiler import loops, quorums
-from gpu_raresim._compiler.nodes import CONSTANT, ENTRY, FILLED, FOLD, LOOP, RESULT
+from gpu_raresim._compiler import loops, memories, quorums
+from gpu_raresim._compiler.nodes import CONSTANT, LOOP, RESULT
 from gpu_raresim._compiler.operations import AT_LEAST, AT_MOST, COMPARISONS, NUMPY
 from gpu_raresim._compiler.recording import Recording
 from gpu_raresim._compiler.tracer import Tracer, node_of
@@ -84,8 +84,7 @@ def _sides(recording: Recording, number: int, opened: set[int]) -> list[Side]:
     while pending:
         number, _, sign = side = pending.pop()
         node = nodes[number]
-        memory = nodes[node.arguments[0]] if node.operation is ENTRY else None
-        write = nodes[memory.arguments[-1]] if memory and memory.operation is FILLED else None
+        write = memories.fold_of(recording, node)
         if len(found) + len(pending) > MOST:
             found.append(side)
         elif node.operation in EXTREMES:
@@ -94,7 +93,7 @@ def _sides(recording: Recording, number: int, opened: set[int]) -> list[Side]:
             pending += [Side(x, None, sign) for x in varying[::-1]]
         elif node.operation in SIZES:
             pending += [Side(node.arguments[0], None, own) for own in (-1, 1)]
-        elif write and write.operation is FOLD and write.literals[0] in EXTREMES:
+        elif write and write.literals[0] in EXTREMES:
             length = write.literals[2]
             first = node.literals[0] * length
             found += [Side(write.arguments[2], first + j, sign) for j in range(length)]

@@ -14,6 +14,7 @@ from gpu_raresim._compiler.nodes import (
     COUNTER,
     ENTRY,
     FILLED,
+    FOLD,
     LOAD,
     LOOK_UP,
     PUT,
@@ -32,6 +33,15 @@ def table_of(recording: Recording, node: Node) -> np.ndarray | None:
     if node.operation is not LOOK_UP:
         return None
     return np.frombuffer(recording.nodes[node.arguments[0]].data, np.uint64)
+
+
+def fold_of(recording: Recording, node: Node) -> Node | None:
+    """The reduction of which a node reads one result, if it does."""
+    nodes = recording.nodes
+    if node.operation is ENTRY and (memory := nodes[node.arguments[0]]).operation is FILLED:
+        write = nodes[memory.arguments[-1]]
+        return write if write.operation is FOLD else None
+    return None
 
 
 def filled(recording: Recording, dtype: np.dtype, pieces: Sequence[tuple[int, int]]) -> int:

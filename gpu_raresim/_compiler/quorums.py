@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_raresim._compiler import loops
+from gpu_raresim._compiler import loops, memories
 from gpu_raresim._compiler.evaluation import CheckError, Evaluator
 from gpu_raresim._compiler.graph import Graph
-from gpu_raresim._compiler.nodes import CONSTANT, ENTRY, FILLED, FOLD
+from gpu_raresim._compiler.nodes import CONSTANT
 from gpu_raresim._compiler.operations import COMPARISONS, NUMPY
 from gpu_raresim._compiler.recording import Recording
 from gpu_raresim._compiler.tracer import Tracer, node_of
@@ -81,15 +81,12 @@ def _parts(recording: Recording, count: int) -> list[int]:
     nodes, found, pending = recording.nodes, list[int](), [count]
     while pending and len(found) <= _MOST_PARTS:
         node = nodes[number := pending.pop()]
-        memory = nodes[node.arguments[0]] if node.operation is ENTRY else None
-        write = nodes[memory.arguments[-1]] if memory and memory.operation is FILLED else None
+        write = memories.fold_of(recording, node)
         if COMPARISONS.get(node.operation):
             found.append(number)
         elif _is_cast(recording, number) or (node.operation is NUMPY["add"] and not node.size):
             pending += _varying(recording, number)
-        elif (
-            write and write.operation is FOLD and write.literals[::2] == (NUMPY["add"], write.size)
-        ):
+        elif write and write.literals[::2] == (NUMPY["add"], write.size):
             pending.append(write.arguments[2])
         else:
             return []

@@ -1,7 +1,6 @@
 """Reverse mode agrees with differences of plain Python, on every backend."""
 
 import runpy
-from contextlib import closing
 
 import numpy as np
 import pytest
@@ -9,13 +8,11 @@ from scipy import special
 
 import gpu_raresim as rs
 from gpu_raresim import _compiler
-from gpu_raresim._backends import open_backend
-from gpu_raresim._backends.contract import Move, Program, Run, Shape
-from gpu_raresim._backends.words import from_words, to_words
+from gpu_raresim._backends.contract import Move
 from gpu_raresim._dynamics import build_process
 from gpu_raresim._errors import TraceError
-from gpu_raresim._points import NO_POINTS
 from tests.compiler import programs
+from tests.compiler.stepping import stepped
 
 CHAINS, NUDGE, FLOAT = 13, 1e-6, np.dtype(float)
 
@@ -37,14 +34,8 @@ def on_the_engine(rule, given, backend):
         found = gradient([s.chain[name] for name in columns])
         return Move({**s.chain, **dict(zip(floats, found, strict=True))})
 
-    words = np.array([to_words(x, x.dtype) for x in given.values()])
-    backend = open_backend(backend, 1) if isinstance(backend, str) else backend
-    with closing(backend.open(Shape(*words.shape, branches=False), 1)) as population:
-        population.load(words, np.array([CHAINS]))
-        run = Run(np.zeros(1, np.uint64), np.zeros((1, 0)), 0, 1, np.zeros(1))
-        population.run(Program(slopes, columns, NO_POINTS), run)
-        rows = dict(zip(columns, population.read(False)[0], strict=True))
-    return np.transpose([from_words(rows[name], FLOAT) for name in floats])
+    after = stepped(slopes, columns, given.values(), backend)
+    return np.transpose([after[name] for name in floats])
 
 
 def assert_like_differences(found, function, points, text=""):

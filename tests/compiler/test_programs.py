@@ -1,18 +1,15 @@
 """Generated programs give on every backend what plain Python gives."""
 
 import runpy
-from contextlib import closing
 
 import numpy as np
 import pytest
 
 import gpu_raresim as rs
-from gpu_raresim._backends import open_backend
-from gpu_raresim._backends.contract import Move, Program, Run, Shape
-from gpu_raresim._backends.words import from_words, to_words
+from gpu_raresim._backends.contract import Move
 from gpu_raresim._dynamics import build_process
-from gpu_raresim._points import NO_POINTS
 from tests.compiler import programs
+from tests.compiler.stepping import stepped
 
 CHAINS = 21
 
@@ -36,15 +33,8 @@ def check(seed, backend, folder):
     def rule(s):
         return Move({**s.chain, **process.move(s.chain, [s.chain["u0"], s.chain["u1"]]).chain})
 
-    given = zip([x, n, *a.T, *m.reshape(-1, 9).T, *u.T], columns.values(), strict=True)
-    words = np.array([to_words(column, dtype) for column, dtype in given])
-    backend = open_backend(backend, 1) if isinstance(backend, str) else backend
-    with closing(backend.open(Shape(*words.shape, branches=False), 1)) as population:
-        population.load(words, np.array([CHAINS]))
-        run = Run(np.zeros(1, np.uint64), np.zeros((1, 0)), 0, 1, np.zeros(1))
-        population.run(Program(rule, columns, NO_POINTS), run)
-        rows = zip(population.read(False)[0], columns.values(), strict=True)
-        found = np.transpose([from_words(row, dtype) for row, dtype in rows][:-2])
+    after = stepped(rule, columns, [x, n, *a.T, *m.reshape(-1, 9).T, *u.T], backend)
+    found = np.transpose([after[name] for name in process.fields])
     # Only a large integer that becomes a float may round otherwise.
     np.testing.assert_allclose(found, expected, 1e-12, 1e-13, err_msg=text)
 
